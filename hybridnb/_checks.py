@@ -1,0 +1,126 @@
+"""Checks on numbers and on memory that every public function shares."""
+
+import difflib
+import math
+import numbers
+import os
+import reprlib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_MEMORY_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_short = reprlib.Repr()
+_short.maxstring = _short.maxother = 80
+
+
+class AccuracyWarning(UserWarning):
+    """A result may miss its stated accuracy. The message says why, and what to change."""
+
+    __module__ = "hybridnb"
+
+
+def warn_accuracy(message: str) -> None:
+    """Warn from the line of the user's code that called the package."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def shown(value: object) -> str:
+    """A repr short enough for an error message."""
+    return _short.repr(value)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, and lists the others."""
+    known = list(known)
+    nearest = [k for k in known if k.lower() == name.lower()] or difflib.get_close_matches(name, known, 1)
+    listed = ", ".join(known[:20]) + (", …" if len(known) > 20 else "")
+    return (f"Did you mean {nearest[0]!r}? " if nearest else "") + f"Known names: {listed or 'none'}."
+
+
+def real(value: Any, what: str, *, finite: bool = True) -> float:
+    """`value` as a float that is not NaN."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    is_symbolic_number = isinstance(value, sp.Expr) and value.is_number and value.is_extended_real
+    if not (isinstance(value, numbers.Real | np.bool_) or is_symbolic_number):
+        raise TypeError(f"{what} must be a real number, but is {shown(value)}.")
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError(f"{what} is past the largest floating-point number, 1.8e308.") from None
+    if math.isnan(number) or (finite and math.isinf(number)):
+        raise ValueError(f"{what} must be a finite number, but is {'NaN' if math.isnan(number) else number}.")
+    return number
+
+
+def positive(value: Any, what: str) -> float:
+    """`value` as a finite float above zero."""
+    number = real(value, what)
+    if number <= 0:
+        raise ValueError(f"{what} must be positive, but is {number:g}.")
+    return number
+
+
+def whole(value: Any, what: str, *, least: int | None = 1) -> int:
+    """`value` as an integer. A float such as 1e4 will do."""
+    if not isinstance(value, numbers.Integral) and not real(value, what).is_integer():
+        raise ValueError(f"{what} must be a whole number, but is {shown(value)}.")
+    number = int(value.item() if isinstance(value, np.ndarray) else value)
+    if least is not None and number < least:
+        raise ValueError(f"{what} must be at least {least}, but is {number}.")
+    return number
+
+
+def real_array(values: Any, what: str) -> Array:
+    """`values` as an array of finite floats."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        raise TypeError(f"{what} must be real numbers in a regular array, but is {shown(values)}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{what} must be finite, but holds {array[~np.isfinite(array)][0]}.")
+    return array
+
+
+def choice(value: Any, what: str, options: Iterable[str]) -> str:
+    """`value` as one of the lower-case `options`, whatever its case."""
+    cleaned, options = str(value).strip().lower(), list(options)
+    if cleaned not in options:
+        raise ValueError(f"{what} cannot be {shown(value)}. {suggestion(cleaned, options)}")
+    return cleaned
+
+
+def memory_limit() -> float:
+    """Bytes that this process may use: the machine's memory, or its container's limit."""
+    limits = [math.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _MEMORY_LIMIT_FILES:
+        try:
+            limits.append(int(Path(file).read_text()))
+        except (OSError, ValueError):  # no container, or the word "max"
+            continue
+    return min(limits)
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse work that needs `size` bytes, if they cannot fit."""
+    if size > (limit := memory_limit()):
+        raise ValueError(
+            f"{what} needs {size / 1e9:,.1f} GB of memory, and the limit here is {limit / 1e9:,.1f} GB. {remedy}"
+        )

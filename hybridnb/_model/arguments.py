@@ -1,0 +1,161 @@
+"""Read the arguments that the solvers share: x0, n0, times, grid, box and target."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.logic.boolalg import Boolean
+
+from hybridnb._checks import Array, real, real_array, shown, whole
+from hybridnb._model.definition import by_name, is_sequence, read_mapping
+from hybridnb._model.evaluation import evaluate, point_in_words
+from hybridnb._model.formulas import parse_condition
+from hybridnb._model.systems import Model
+
+
+def read_times(times: Any) -> Array:
+    """Output times: at least one, from 0 on, and never falling."""
+    values = np.array(real_array(times, "times"), ndmin=1)
+    if values.ndim != 1 or not values.size:
+        raise ValueError(f"times must be a list of one or more times, but has shape {values.shape}.")
+    if values.min() < 0:
+        raise ValueError(f"Time starts at 0, but times holds the negative time {values.min():g}.")
+    if (falls := np.flatnonzero(values[1:] < values[:-1])).size:
+        before, after = values[falls[0] : falls[0] + 2]
+        raise ValueError(f"times must be increasing, but fall from {before:g} to {after:g}. Sort them.")
+    return values
+
+
+def read_weights(n0: Any, states: int) -> Array:
+    """The probability of starting in each state."""
+    if not is_sequence(n0):
+        state = whole(n0, "n0", least=0)
+        if state >= states:
+            raise ValueError(f"n0 is {state}, a state that does not exist: the states are 0 to {states - 1}.")
+        return (np.arange(states) == state).astype(float)
+    weights = real_array(n0, "n0")
+    if weights.shape != (states,) or weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
+        raise ValueError(
+            f"n0 must be a state, or {states} probabilities that sum to 1, one a state; it is {shown(n0)}."
+        )
+    return weights / weights.sum()
+
+
+def read_point(variables: tuple[str, ...], given: Any, what: str, *, rows: int | None = None) -> Array:
+    """A point with shape (variables,). With `rows`, shape (rows, variables) is allowed too."""
+    if isinstance(given, Mapping):
+        named = by_name(given, variables, what)
+        if missing := [name for name in variables if name not in named]:
+            raise ValueError(f"{what} has no value for {', '.join(missing)}.")
+        columns = [real_array(named[name], what) for name in variables]
+        if len({column.shape for column in columns if column.size != 1}) > 1:
+            raise ValueError(f"The entries of {what} have different lengths.")
+        point = np.stack(np.broadcast_arrays(*columns), axis=-1)
+    else:
+        point = np.atleast_1d(real_array(given, what))
+    size = len(variables)
+    if point.shape in ((size,), (1, size)):
+        return point.reshape(size)
+    if rows and (point.shape == (rows, size) or (size == 1 and point.shape == (rows,))):
+        return point.reshape(rows, size)
+    each = f", or have shape ({rows}, {size}) with a row for each path" if rows else ""
+    raise ValueError(
+        f"{what} must give one value for each variable ({', '.join(variables)}){each}, "
+        f"but has shape {point.shape}."
+    )
+
+
+def read_start(model: Model, x0: Any, n0: Any, *, paths: int | None = None) -> tuple[Array, Array]:
+    """The starting point, checked against the model, and the probability of each starting state.
+
+    In a Langevin model n0 refers to the parent's chain, and sets the variables that x0 leaves out.
+    """
+    origin = model._origin
+    while origin and not origin.added_start and origin.parent.states == 1:
+        origin = origin.parent._origin
+    if origin and model.states == 1:
+        parent_weights = read_weights(n0, origin.parent.states)
+        if origin.added_start:
+            x0 = _completed(model, x0, np.atleast_1d(origin.added_start(parent_weights)), paths)
+        n0 = 0
+    point, weights = read_point(model.variables, x0, "x0", rows=paths), read_weights(n0, model.states)
+    check_inside(model, point, "x0")
+    _check_diffusion(model, point.reshape(-1, point.shape[-1]), np.flatnonzero(weights))
+    return point, weights
+
+
+def check_inside(model: Model, points: Array, what: str) -> None:
+    """Refuse points beyond the model's walls."""
+    for i, (name, (low, high)) in enumerate(zip(model.variables, model._walls, strict=True)):
+        for value in (points[..., i].min(), points[..., i].max()):
+            if not low <= value <= high:
+                raise ValueError(f"{what} has {name} = {value:g}, outside the bounds [{low:g}, {high:g}].")
+
+
+def _completed(model: Model, x0: Any, added: Array, paths: int | None) -> Any:
+    own = model.variables[: -len(added)]
+    if isinstance(x0, Mapping):
+        return dict(zip(model.variables[len(own) :], added, strict=True)) | by_name(x0, model.variables, "x0")
+    if real_array(x0, "x0").shape[-1:] == (len(model.variables),):
+        return x0
+    point = read_point(own, x0, "x0", rows=paths)
+    return np.concatenate([point, np.broadcast_to(added, (*point.shape[:-1], len(added)))], axis=-1)
+
+
+def _check_diffusion(model: Model, points: Array, states: Array) -> None:
+    if not (noise := model._equations.noise):
+        return
+    rows = max(1, 100_000 // (len(states) * len(noise)))
+    for first in range(0, len(points), rows):
+        block = points[first : first + rows]
+        values = evaluate(model, [source.coefficient for source in noise], block, n=states)
+        for row, state, k in np.argwhere(values < -1e-12 * np.abs(values).max(axis=-1, keepdims=True))[:1]:
+            names = [name for name, v in zip(model.variables, noise[k].direction, strict=True) if v != 0]
+            raise ValueError(
+                f"The diffusion of {', '.join(names)} is negative ({values[row, state, k]:g}) at x0, "
+                f"{point_in_words(model, block[row])}, in state {states[state]}. It must be at least 0 there."
+            )
+
+
+def read_box(model: Model, box: Any, what: str = "box") -> list[tuple[float, float]]:
+    """(low, high) for each variable, in the model's order."""
+    return [(low, high) for low, high, *_ in _ranges(model, box, what, "(low, high)")]
+
+
+def read_grid(model: Model, grid: Any) -> list[tuple[float, float, int]]:
+    """(low, high, cells) for each variable, in the model's order."""
+    ranges = _ranges(model, grid, "grid", "(low, high, cells)")
+    return [(low, high, whole(cells, "The number of cells", least=2)) for low, high, cells in ranges]
+
+
+def _ranges(model: Model, given: Any, what: str, form: str) -> list[tuple[Any, ...]]:
+    named = by_name(read_mapping(given, what, f"{{'x': {form}}}"), model.variables, what)
+    ranges = []
+    for name in model.variables:
+        entry = named.get(name, ())
+        if not is_sequence(entry) or len(entry) != form.count(",") + 1:
+            raise ValueError(f"{what} must give {form} for {name}, but gives {shown(named.get(name))}.")
+        low, high = (real(end, f"An end of the {what} for {name}") for end in entry[:2])
+        if low >= high:
+            raise ValueError(f"The {what} for {name} must have low < high, but has ({low:g}, {high:g}).")
+        ranges.append((low, high, *entry[2:]))
+    return ranges
+
+
+def read_target(model: Model, target: Any) -> float | Boolean:
+    """A level, for a model with one variable, or a condition."""
+    if isinstance(target, str):
+        try:
+            target = float(target.replace("−", "-"))
+        except ValueError:
+            return parse_condition(target, model.symbols, "the target")
+    elif isinstance(target, Boolean) and not isinstance(target, sp.Expr):
+        return parse_condition(target, model.symbols, "the target")
+    level = real(target, "A target that is not a condition such as 'x > 0.5'")
+    if len(model.variables) > 1:
+        raise ValueError(
+            f"A level is ambiguous with several variables ({', '.join(model.variables)}). "
+            f"Give the target as a condition, such as '{model.variables[0]} > {level:g}'."
+        )
+    return level

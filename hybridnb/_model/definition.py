@@ -1,0 +1,201 @@
+"""Read the arguments that define a model, and check them against each other."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from hybridnb._checks import real, shown, suggestion, whole
+from hybridnb._model.equations import Jump, by_state
+from hybridnb._model.formulas import parse_formula, read_name
+from hybridnb._model.tokens import plain
+
+MAX_STATES = 1_000_000
+MAX_LISTED_STATES = 10_000
+_RESERVED = {"n": "the discrete state", "t": "time", "eps": "ε, which has its own argument, eps="}
+
+
+def read_mapping(given: Any, what: str, example: str) -> Mapping[Any, Any]:
+    """`given` as a dict. None is an empty one."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f"{what} must be a dict such as {example}, but is {shown(given)}.")
+    return given or {}
+
+
+def by_name(given: Mapping[Any, Any], known: Iterable[str], what: str) -> dict[str, Any]:
+    """`given` with each key matched to one of the `known` names."""
+    spellings, matched = {plain(name): name for name in known}, {}
+    for key, value in given.items():
+        name = spellings.get(plain(str(key)))
+        if name is None:
+            raise ValueError(f"{what} has the unknown name {shown(key)}. {suggestion(str(key), spellings)}")
+        if name in matched:
+            raise ValueError(f"{what} gives {name!r} twice; keep one.")
+        matched[name] = value
+    return matched
+
+
+def count_states(formula: sp.Expr, params: Mapping[str, float]) -> int:
+    """The number of states that `formula` gives at these parameter values."""
+    value = formula.xreplace({symbol: sp.Float(params[symbol.name]) for symbol in formula.free_symbols})
+    what = "The number of states" + ("" if formula.is_number else f", {formula},")
+    states = whole(real(value, what), what)
+    if states > MAX_STATES:
+        raise ValueError(f"{what} is {states:,}, and the limit is {MAX_STATES:,}.")
+    return states
+
+
+def read_bounds(given: Any, variables: tuple[str, ...]) -> tuple[tuple[float, float], ...]:
+    """The walls of each variable, infinite where it has none."""
+    walls = dict.fromkeys(variables, (-math.inf, math.inf))
+    for name, pair in by_name(read_mapping(given, "bounds", "{'x': (0, None)}"), variables, "bounds").items():
+        if not is_sequence(pair) or len(pair) != 2:
+            raise ValueError(
+                f"The bounds of {name} must be (low, high), with None for no wall: {shown(pair)}."
+            )
+        low, high = (
+            default if wall is None else real(wall, f"A bound of {name}", finite=False)
+            for wall, default in zip(pair, walls[name], strict=True)
+        )
+        if low >= high:
+            raise ValueError(f"The bounds of {name} must have low < high, but are ({low:g}, {high:g}).")
+        walls[name] = (low, high)
+    return tuple(walls.values())
+
+
+def is_sequence(value: Any) -> bool:
+    """Whether `value` is a list, or what people pass for one."""
+    return isinstance(value, list | tuple | range | sp.MatrixBase) or (
+        isinstance(value, np.ndarray) and value.ndim > 0
+    )
+
+
+class Definition:
+    """The names and the chain that all formulas of one model share."""
+
+    def __init__(self, fields: dict[str, Any], rates: Any, params: Any, states: Any, extra: str = "") -> None:
+        """`fields` holds the drift and the diffusion, or the birth and death rates."""
+        self.fields = {key: read_mapping(value, key, "{'x': '1 - x'}") for key, value in fields.items()}
+        self.rates = read_mapping(rates, "rates", "{(0, 1): 'beta', (1, 0): 'alpha'}")
+        leading = next(iter(fields))
+        keys = [
+            *self.fields[leading],
+            *(k for k in self.fields.get("death", ()) if k not in self.fields[leading]),
+        ]
+        self.variables = tuple(read_name(key, "a variable") for key in keys)
+        if not self.variables:
+            raise ValueError(f"{leading} is empty. Give at least one variable, as in {{'x': '1 - x'}}.")
+        given = read_mapping(params, "params", "{'gamma': 1}")
+        own = [*self.variables, *(read_name(key, "a parameter") for key in given)]
+        reserved = _RESERVED | ({extra: f"the argument {extra}="} if extra else {})
+        _check_distinct(own, reserved)
+        self.names = [*own, *reserved]
+        self.params = {
+            name: real(value, f"The parameter {name}")
+            for name, value in zip(own[len(self.variables) :], given.values(), strict=True)
+        }
+        self.states = self._infer_states() if states is None else parse_formula(states, self.params, "states")
+        if any(used.name not in self.params for used in self.states.free_symbols):
+            raise ValueError(f"states may depend only on the parameters, but is {shown(states)}.")
+        self.count = count_states(self.states, self.params)
+
+    def field(self, what: str) -> tuple[sp.Expr, ...]:
+        """One formula in n for each variable, zero where none was given."""
+        given = by_name(self.fields[what], self.variables, what)
+        return tuple(self._in_n(given.get(name, 0), f"the {what} of {name}") for name in self.variables)
+
+    def jumps(self) -> tuple[Jump, ...]:
+        """The transitions, gathered by their step in n."""
+        rates: dict[int, sp.Expr] = {}
+        listed: dict[int, list[sp.Expr]] = {}
+        for key, formula in self.rates.items():
+            if isinstance(key, tuple):
+                source, target = self._existing(key)
+                rate = parse_formula(formula, self.names, f"the rate {source}→{target}")
+                listed.setdefault(target - source, [sp.S.Zero] * self.count)[source] = rate
+            else:
+                step = _read_step(key)
+                rates[step] = self._in_n(formula, f"the rate of the step {step:+d}")
+        for step, options in listed.items():
+            if step in rates:
+                raise ValueError(f"rates gives the step {step:+d} and also a pair (from, to) with that step.")
+            rates[step] = by_state(options)
+        return tuple(Jump(step, rates[step]) for step in sorted(rates, reverse=True))
+
+    def _in_n(self, given: Any, what: str) -> sp.Expr:
+        if not is_sequence(given):
+            return parse_formula(given, self.names, what)
+        if len(given) != self.count:
+            raise ValueError(
+                f"There are {len(given)} formulas for {what}, but the model has {self.count} states. "
+                "Give one for each state, or a single formula in n."
+            )
+        self._check_listable()
+        return by_state([parse_formula(f, self.names, f"{what} in state {n}") for n, f in enumerate(given)])
+
+    def _check_listable(self) -> None:
+        if self.count > MAX_LISTED_STATES:
+            raise ValueError(
+                f"The limit is {MAX_LISTED_STATES:,} states when they are listed one by one, and this model "
+                f"has {self.count:,}. Write formulas in n, with rates such as {{+1: 'N - n', -1: 'n'}}."
+            )
+
+    def _existing(self, key: tuple[Any, ...]) -> tuple[int, int]:
+        pair = _read_pair(key)
+        if max(pair) >= self.count:
+            raise ValueError(
+                f"The rate {pair[0]}→{pair[1]} names state {max(pair)}, which does not exist: "
+                f"the states are 0 to {self.count - 1}."
+            )
+        self._check_listable()
+        return pair
+
+    def _infer_states(self) -> sp.Expr:
+        entries = [entry for field in (*self.fields.values(), self.rates) for entry in field.values()]
+        lengths = [len(entry) for entry in entries if is_sequence(entry)]
+        named = {state for key in self.rates if isinstance(key, tuple) for state in _read_pair(key)}
+        steps = [_read_step(key) for key in self.rates if not isinstance(key, tuple)]
+        if steps and not lengths:
+            raise ValueError("Steps in n do not show how many states there are: add states=, as in 'N + 1'.")
+        if named and not lengths and len(named) <= max(named):
+            missing = min(set(range(len(named) + 1)) - named)
+            raise ValueError(
+                f"rates names state {max(named)} but never state {missing}. States count from 0: "
+                f"mend the jump to a state that does not exist, or pass states={max(named) + 1}."
+            )
+        if named and lengths and len(named) == max(named) + 1 < lengths[0]:
+            raise ValueError(
+                f"There are {lengths[0]} formulas in a list, but the rates connect {len(named)} states. "
+                f"Give one formula for each state, or pass states={lengths[0]} if the rest are isolated."
+            )
+        return sp.Integer(lengths[0] if lengths else len(named) or 1)
+
+
+def _check_distinct(names: list[str], reserved: Mapping[str, str]) -> None:
+    seen = set()
+    for name in map(plain, names):
+        if name in reserved:
+            raise ValueError(f"The name {name!r} is reserved for {reserved[name]}. Choose another.")
+        if name in seen:
+            raise ValueError(f"The name {name!r} is used twice among the variables and parameters.")
+        seen.add(name)
+
+
+def _read_pair(key: tuple[Any, ...]) -> tuple[int, int]:
+    if len(key) != 2:
+        raise ValueError(f"A key of rates is a pair (from, to) or a step such as +1, not {shown(key)}.")
+    source, target = (whole(state, f"A state in the rate {shown(key)}", least=0) for state in key)
+    if source == target:
+        raise ValueError(
+            f"The rate {source}→{target} goes nowhere. Give only rates between different states."
+        )
+    return source, target
+
+
+def _read_step(key: Any) -> int:
+    step = whole(key, "A key of rates that is not a pair (from, to)", least=None)
+    if step == 0:
+        raise ValueError("The step 0 in rates goes nowhere. Use steps such as +1 and -1.")
+    return step

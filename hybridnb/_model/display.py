@@ -1,0 +1,112 @@
+"""Typeset a model's equations."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
+
+from hybridnb._model.equations import ByState, Equations, in_state
+from hybridnb._model.formulas import EPS, OMEGA, STATE, symbol
+
+_MOST_ROWS = 12
+_NAME = re.compile(r"([^\W\d_]+)(?:_?(\d+)|_([^\W_]+))?")
+
+
+def name_in_latex(name: str) -> str:
+    """A name as mathematics: a Greek letter, a subscript, or else an upright word."""
+    if name == "eps":
+        return r"\varepsilon"
+    if not (match := _NAME.fullmatch(name)):
+        return r"\mathrm{" + name.replace("_", r"\_") + "}"
+    stem, index = match[1], match[2] or match[3]
+    if stem.lower() in greek_letters_set and stem[1:].islower():
+        stem = tex_greek_dictionary.get(stem, "\\" + stem)
+    elif len(stem) > 1:
+        stem = rf"\mathrm{{{stem}}}"
+    index = {"plus": "+", "minus": "-"}.get(index, index)
+    return rf"{stem}_{{\mathrm{{{index}}}}}" if index else stem
+
+
+class _Printer(LatexPrinter):
+    def __init__(self, names: Mapping[sp.Symbol, str]) -> None:
+        super().__init__({"min": -4, "max": 6})
+        self.names = names
+
+    def _print_Symbol(self, name: sp.Symbol, style: str = "plain") -> str:
+        return self.names.get(name) or name_in_latex(name.name)
+
+    def _print_Float(self, number: sp.Float) -> str:
+        return re.sub(r"\.0\b", "", super()._print_Float(sp.Float(number, 8)))
+
+
+def typeset(
+    equations: Equations, values: Mapping[str, float], walls: Sequence[tuple[float, float]], states: int
+) -> str:
+    """The model as one block of aligned LaTeX."""
+    # The expansion of a master equation divides its noise by Ω; elsewhere omega is the user's own.
+    sized = equations.birth or any(OMEGA**-1 in sp.Mul.make_args(c) for c, _ in equations.noise)
+    printer = _Printer({OMEGA: r"\Omega"} if sized else {})
+    settings = [f"{printer.doprint(symbol(k))} = {printer.doprint(sp.Float(v))}" for k, v in values.items()]
+    if states > 1:
+        settings.append("n = 0, 1" if states == 2 else rf"n = 0, \dots, {states - 1}")
+    for variable, (low, high) in zip(equations.variables, walls, strict=True):
+        if not equations.birth and (math.isfinite(low) or math.isfinite(high)):
+            ends = ", ".join(printer.doprint(sp.Float(wall)) for wall in (low, high))
+            settings.append(rf"{printer.doprint(variable)} \text{{ reflected in }} [{ends}]")
+    motion = _copy_number_rows if equations.birth else _flow_rows
+    rows = [
+        *_abridged(list(motion(equations, states, printer))),
+        *_abridged(list(_jump_rows(equations, states, printer))),
+        *("&" + r",\quad ".join(settings[i : i + 6]) for i in range(0, len(settings), 6)),
+    ]
+    return r"$\displaystyle \begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$"
+
+
+def _abridged(rows: list[str]) -> list[str]:
+    return rows if len(rows) <= _MOST_ROWS else [*rows[:3], r"&\;\;\vdots", *rows[-3:]]
+
+
+def _cases(formulas: Sequence[sp.Expr], states: int) -> Iterator[tuple[list[sp.Expr], str]]:
+    """The formulas in each state with a label, or once if they are written in n."""
+    if not any(formula.has(ByState) for formula in formulas):
+        yield list(formulas), ""
+        return
+    for state in range(states):
+        yield [in_state(formula, state) for formula in formulas], rf" && (n = {state})"
+
+
+def _flow_rows(equations: Equations, states: int, printer: _Printer) -> Iterator[str]:
+    for i, variable in enumerate(equations.variables):
+        sources = [(k, c, v[i]) for k, (c, v) in enumerate(equations.noise) if v[i] != 0]
+        parts = [equations.drift[i], *(part for _, *pair in sources for part in pair)]
+        for (drift, *noise), label in _cases(parts, states):
+            row = rf"d{printer.doprint(variable)} &= \left({printer.doprint(drift)}\right) dt"
+            for (k, _, _), coefficient, weight in zip(sources, noise[::2], noise[1::2], strict=True):
+                if coefficient != 0 and weight != 0:
+                    factor = {1: "+", -1: "-"}.get(weight) or rf"+ \left({printer.doprint(weight)}\right)"
+                    index = f"_{{{k + 1}}}" if len(equations.noise) > 1 else ""
+                    row += rf" {factor} \sqrt{{{printer.doprint(2 * EPS * coefficient)}}}\, dW{index}"
+            yield row + label
+
+
+def _copy_number_rows(equations: Equations, states: int, printer: _Printer) -> Iterator[str]:
+    for variable, *rates in zip(equations.variables, equations.birth, equations.death, strict=True):
+        name = printer.doprint(variable)
+        for sign, formula in zip("+-", rates, strict=True):
+            for (rate,), label in _cases([formula], states):
+                yield _at_rate(name, rf"{name} {sign} 1/\Omega", printer.doprint(OMEGA * rate)) + label
+
+
+def _jump_rows(equations: Equations, states: int, printer: _Printer) -> Iterator[str]:
+    if any(rate.has(ByState) for _, rate in equations.jumps):
+        moves = [(*pair, rate) for pair, rate in equations.transitions(states).items()]
+    else:
+        moves = [(STATE, STATE + step, rate) for step, rate in equations.jumps]
+    for source, target, rate in moves:
+        yield _at_rate(printer.doprint(source), printer.doprint(target), printer.doprint(rate / EPS))
+
+
+def _at_rate(source: str, target: str, rate: str) -> str:
+    return rf"{source} &\to {target} \quad \text{{at rate }} {rate}"

@@ -1,0 +1,142 @@
+"""A model's formulas as NumPy arrays.
+
+Points `x` have the variables along their last axis. Results put the states next, then their own
+axes. Nothing here is scaled by ε: these are the paper's Fₙ, Dₙ and Q.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.printing.numpy import SciPyPrinter
+
+from hybridnb._checks import Array
+from hybridnb._model.formulas import STATE, TIME, symbol
+from hybridnb._model.systems import Model
+
+_ROUNDING = 1e-12  # a rate this far below zero, relative to the largest, is a rounded zero
+
+
+class _Printer(SciPyPrinter):
+    def _print_Float(self, number: sp.Float) -> str:
+        return repr(float(number))
+
+    def _print_ByState(self, choice: sp.Expr) -> str:
+        return f"by_state({', '.join(map(self._print, choice.args))})"
+
+    def _print_And(self, condition: sp.Basic) -> str:  # SymPy's own does not broadcast
+        return "(" + " & ".join(map(self._print, condition.args)) + ")"
+
+    def _print_Or(self, condition: sp.Basic) -> str:
+        return "(" + " | ".join(map(self._print, condition.args)) + ")"
+
+    def _print_ITE(self, condition: sp.Basic) -> str:
+        return f"where({', '.join(map(self._print, condition.args))})"
+
+
+def _by_state(state: Array, *options: Any) -> Array:
+    state, *options_wide = np.broadcast_arrays(state, *options)
+    chosen = np.empty(state.shape)
+    for index, option in enumerate(options_wide):
+        np.copyto(chosen, option, where=state == index)
+    return chosen
+
+
+@lru_cache(maxsize=512)
+def _compiled(formulas: tuple[sp.Basic, ...], symbols: tuple[sp.Symbol, ...]) -> Callable[..., list[Any]]:
+    # The user's names never reach the generated source.
+    safe = {original: symbol(f"arg{index}") for index, original in enumerate(symbols)}
+    with sp.evaluate(False):
+        renamed = [formula.xreplace(safe) for formula in formulas]
+    return sp.lambdify(
+        list(safe.values()),
+        renamed,
+        modules=[{"by_state": _by_state}, "scipy", "numpy"],
+        printer=_Printer({"fully_qualified_modules": False, "inline": True}),
+        docstring_limit=0,
+    )
+
+
+def evaluate(model: Model, formulas: Sequence[sp.Basic], x: Any, t: Any = 0.0, n: Any = None) -> Array:
+    """Any formulas in the model's symbols, unchecked, with shape (..., states, formulas).
+
+    `n` picks the states along that axis; it broadcasts against shape (..., 1).
+    """
+    x = np.asarray(x, float)
+    state = np.arange(model.states, dtype=float) if n is None else np.atleast_1d(np.asarray(n, float))
+    time = np.asarray(t, float)[..., None]
+    symbols = (*model._equations.variables, STATE, TIME, *map(symbol, model._values))
+    coordinates = [x[..., i, None] for i in range(len(model._equations.variables))]
+    result = np.empty((*np.broadcast_shapes(coordinates[0].shape, state.shape, time.shape), len(formulas)))
+    function = _compiled(tuple(formulas), symbols)
+    with np.errstate(all="ignore"):
+        for i, column in enumerate(
+            function(*coordinates, state, time, *map(np.float64, model._values.values()))
+        ):
+            result[..., i] = column
+    return result
+
+
+def drift(model: Model, x: Any, t: Any = 0.0) -> Array:
+    """Fₙ, with shape (..., states, variables). It is an error where it is not finite."""
+    values = evaluate(model, model._equations.drift, x, t)
+    _refuse(
+        model, ~np.isfinite(values), x, t, lambda n, i: f"The drift of {model.variables[i]} is not finite"
+    )
+    return values
+
+
+def diffusion(model: Model, x: Any, t: Any = 0.0) -> Array:
+    """Dₙ, with shape (..., states, variables, variables). A negative coefficient counts as zero."""
+    noise, size = model._equations.noise, len(model.variables)
+    values = evaluate(model, [part for c, direction in noise for part in (c, *direction)], x, t)
+    _refuse(model, ~np.isfinite(values), x, t, lambda n, i: "The diffusion is not finite")
+    values = values.reshape(*values.shape[:-1], len(noise), 1 + size)
+    return np.einsum("...k,...ki,...kj->...ij", values[..., 0].clip(0), values[..., 1:], values[..., 1:])
+
+
+def jump_rates(model: Model, x: Any, t: Any = 0.0) -> Array:
+    """The rate of each of the model's jumps, with shape (..., states, jumps).
+
+    It is zero for a jump that leaves the chain, and an error where it is negative or not finite.
+    """
+    steps = np.array([jump.step for jump in model._equations.jumps], int)
+    arrival = np.arange(model.states)[:, None] + steps
+    values = evaluate(model, [jump.rate for jump in model._equations.jumps], x, t)
+    values[..., (arrival < 0) | (arrival >= model.states)] = 0
+    _refuse(model, ~np.isfinite(values), x, t, lambda n, j: f"The rate {n}→{arrival[n, j]} is not finite")
+    negative = values < -_ROUNDING * values.max(initial=0)
+    _refuse(model, negative, x, t, lambda n, j: f"The rate {n}→{arrival[n, j]} is negative")
+    return values.clip(0)
+
+
+def generator(model: Model, x: Any, t: Any = 0.0) -> Array:
+    """The matrix Q of (2.5), with shape (..., to, from), so that its columns sum to zero."""
+    rates, states = jump_rates(model, x, t), np.arange(model.states)
+    matrix = np.zeros((*rates.shape[:-1], model.states))
+    for j, jump in enumerate(model._equations.jumps):
+        sources = states[(states + jump.step >= 0) & (states + jump.step < model.states)]
+        matrix[..., sources + jump.step, sources] = rates[..., sources, j]
+    matrix[..., states, states] = -rates.sum(axis=-1)
+    return matrix
+
+
+def point_in_words(model: Model, x: Sequence[float] | Array) -> str:
+    """A point, for an error message."""
+    parts = [f"{name} = {value:.6g}" for name, value in zip(model.variables, x, strict=True)]
+    return ", ".join(parts if len(parts) <= 6 else [*parts[:6], "…"])
+
+
+def _refuse(model: Model, bad: Array, x: Any, t: Any, describe: Callable[[int, int], str]) -> None:
+    if not bad.any():
+        return
+    *where, state, column = np.argwhere(bad)[0]
+    point = np.broadcast_to(x, (*bad.shape[:-2], len(model.variables)))[tuple(where)]
+    time = np.broadcast_to(t, bad.shape[:-2])[tuple(where)]
+    when = f", t = {time:.6g}" if model._equations.uses(TIME) else ""
+    raise ValueError(
+        f"{describe(state, column)} at {point_in_words(model, point)}, n = {state}{when}. "
+        "Mend the formula, or keep to the region where it holds."
+    )

@@ -1,0 +1,318 @@
+"""The two kinds of model: the hybrid system (2.1)–(2.2) and the master equation (2.7)."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Any, Self
+
+import sympy as sp
+
+from hybridnb._checks import positive, real, shown, whole
+from hybridnb._model import display
+from hybridnb._model.definition import Definition, by_name, count_states, read_bounds
+from hybridnb._model.equations import ByState, Equations, in_state, independent_noise
+from hybridnb._model.formulas import EPS, OMEGA, TIME, symbol
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a model was derived from another, so that it can follow its parent's parameters.
+
+    `derive` maps the parent to it. If that adds variables after the parent's own,
+    `added_start` maps the probabilities of the parent's states to their starting values.
+    Both must pickle.
+    """
+
+    parent: "Model"
+    derive: Callable[[Any], "HybridSystem"]
+    added_start: Callable[[Any], Any] | None = None
+
+
+class Model:
+    """Equations, with a value for each of their parameters."""
+
+    _equations: Equations
+    _values: dict[str, float]  # the parameters, with eps and omega
+    _walls: tuple[tuple[float, float], ...]
+    _states: int
+    _origin: Origin | None
+    _scales: tuple[str, ...] = ("eps",)  # values that have an argument of their own
+
+    def _assemble(
+        self,
+        equations: Equations,
+        values: Mapping[str, float],
+        walls: tuple[tuple[float, float], ...] = (),
+        origin: Origin | None = None,
+    ) -> Self:
+        states = count_states(equations.states, values)
+        listed = {len(c.args) - 1 for formula in equations.formulas for c in formula.atoms(ByState)} - {
+            states
+        }
+        if listed:
+            raise ValueError(
+                f"The model lists formulas for {listed.pop()} states, so it cannot have {states}. "
+                "Write them as formulas in n."
+            )
+        walls += ((-math.inf, math.inf),) * (len(equations.variables) - len(walls))
+        vars(self).update(
+            _equations=equations, _values=dict(values), _walls=walls, _states=states, _origin=origin
+        )
+        return self
+
+    @classmethod
+    def _from_equations(cls, *parts: Any, **named_parts: Any) -> Self:
+        """Build a model from its inner form; the arguments are those of `_assemble`."""
+        return cls.__new__(cls)._assemble(*parts, **named_parts)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the continuous variables, in order."""
+        return tuple(variable.name for variable in self._equations.variables)
+
+    @property
+    def states(self) -> int:
+        """The number of discrete states."""
+        return self._states
+
+    @property
+    def params(self) -> Mapping[str, float]:
+        """The parameters by name, read-only."""
+        return MappingProxyType({k: v for k, v in self._values.items() if k not in self._scales})
+
+    @property
+    def eps(self) -> float:
+        """The weak-noise parameter ε: switching is at rates/ε, and diffusion is εD."""
+        return self._values["eps"]
+
+    @property
+    def symbols(self) -> dict[str, sp.Symbol]:
+        """The SymPy symbol for each variable and parameter, and for n, t and eps."""
+        return {name: symbol(name) for name in (*self.variables, *self._values, "n", "t")}
+
+    @property
+    def rates(self) -> dict[tuple[int, int], sp.Expr]:
+        """The rate of each transition (from, to) as a SymPy expression, before division by ε."""
+        return self._equations.transitions(self.states)
+
+    def with_params(self, /, **values: float) -> Self:
+        """Return a copy with other parameter values. Its compiled kernels are reused.
+
+        Parameters
+        ----------
+        **values : float
+            New values by name. `eps` is allowed, and so is `omega` for a model with copy numbers.
+
+        Returns
+        -------
+        model
+            Of the same kind; this one is unchanged.
+        """
+        changed = by_name(values, self._values, "with_params")
+        if self._origin is not None:
+            derived: Any = self._origin.derive(self._origin.parent.with_params(**changed))
+            return derived
+        for name, value in changed.items():
+            changed[name] = (positive if name in self._scales else real)(value, f"The parameter {name}")
+        return self._from_equations(self._equations, self._values | changed, self._walls)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A model cannot be changed. with_params(...) returns a copy with new values.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self._equations, frozenset(self._values.items()), self._walls
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:g}" for name, value in self._values.items())
+        return f"<{type(self).__name__} in {', '.join(self.variables)}; states={self.states}; {values}>"
+
+    def _repr_latex_(self) -> str:
+        return display.typeset(self._equations, self._values, self._walls, self.states)
+
+
+class HybridSystem(Model):
+    """A flow or diffusion that a Markov chain switches: dX = Fₙ dt + √(2εDₙ) dW, in Itô's sense.
+
+    A formula is a string, a number or a SymPy expression in the variables, the parameters,
+    `n`, `t` and `eps`. Models are immutable, can be pickled, and typeset themselves in Jupyter.
+
+    Parameters
+    ----------
+    drift : dict
+        Fₙ for each variable: a list with a formula for each state, or one formula in `n`.
+    rates : dict, optional
+        Switching rates, which are divided by `eps`. A key is a pair (from, to), or a step in `n`
+        such as +1. Steps that would leave the chain are dropped.
+    diffusion : dict, optional
+        Dₙ, in the form of `drift`. A variable that is left out has no noise.
+    params : dict, optional
+        The value of each other name in the formulas.
+    states : int or str, optional
+        The number of states, or a formula for it in the parameters. Inferred where it can be.
+    eps : float
+        The weak-noise parameter ε.
+    bounds : dict, optional
+        Reflecting walls (low, high) by variable, with None for no wall.
+
+    Examples
+    --------
+    >>> HybridSystem({"x": ["1 - x", "-x"]}, {(0, 1): 3, (1, 0): "2 + x"}, eps=0.1)
+    <HybridSystem in x; states=2; eps=0.1>
+    """
+
+    __module__ = "hybridnb"
+
+    def __init__(
+        self,
+        drift: Mapping[Any, Any],
+        rates: Mapping[Any, Any] | None = None,
+        *,
+        diffusion: Mapping[Any, Any] | None = None,
+        params: Mapping[Any, Any] | None = None,
+        states: Any = None,
+        eps: float = 1.0,
+        bounds: Mapping[Any, Any] | None = None,
+    ) -> None:
+        given = Definition({"drift": drift, "diffusion": diffusion}, rates, params, states)
+        equations = Equations(
+            variables=tuple(map(symbol, given.variables)),
+            drift=given.field("drift"),
+            noise=independent_noise(given.field("diffusion")),
+            jumps=given.jumps(),
+            states=given.states,
+        )
+        values = given.params | {"eps": positive(eps, "eps")}
+        self._assemble(equations, values, read_bounds(bounds, given.variables))
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The walls (low, high) of each variable, infinite where it has none."""
+        return dict(zip(self.variables, self._walls, strict=True))
+
+    def drift(self, state: int = 0) -> sp.Matrix:
+        """Return the drift Fₙ in one state.
+
+        Parameters
+        ----------
+        state : int
+            The state n.
+
+        Returns
+        -------
+        sympy.Matrix
+            A column with an entry for each variable, in terms of `symbols`.
+        """
+        return self._in_state(sp.Matrix(self._equations.drift), state)
+
+    def diffusion(self, state: int = 0) -> sp.Matrix:
+        """Return the diffusion matrix Dₙ in one state, before it is multiplied by ε.
+
+        Parameters
+        ----------
+        state : int
+            The state n.
+
+        Returns
+        -------
+        sympy.Matrix
+            A row and a column for each variable, in terms of `symbols`.
+        """
+        return self._in_state(sp.Matrix(self._equations.diffusion), state)
+
+    def _in_state(self, formulas: sp.Matrix, state: int) -> sp.Matrix:
+        state = whole(state, "The state", least=0)
+        if state >= self.states:
+            raise ValueError(f"State {state} does not exist: the states are 0 to {self.states - 1}.")
+        return formulas.applyfunc(lambda formula: in_state(formula, state))
+
+
+class CopyNumberSystem(Model):
+    """The master equation (2.7): whole copy numbers m, whose birth and death a Markov chain switches.
+
+    Formulas and results are in terms of the concentration x = m/Ω. The count m steps up at rate
+    Ω·birth and down at rate Ω·death, and never falls below zero.
+
+    Parameters
+    ----------
+    birth, death : dict
+        For each species, a list with a formula for each state, or one formula in `n`.
+    rates, params, states, eps
+        As for `HybridSystem`. Only the switching rates are divided by `eps`.
+    omega : float
+        The system size Ω.
+    """
+
+    __module__ = "hybridnb"
+    _scales = ("eps", "omega")
+
+    def __init__(
+        self,
+        birth: Mapping[Any, Any],
+        death: Mapping[Any, Any],
+        rates: Mapping[Any, Any] | None = None,
+        *,
+        omega: float,
+        params: Mapping[Any, Any] | None = None,
+        states: Any = None,
+        eps: float = 1.0,
+    ) -> None:
+        given = Definition({"birth": birth, "death": death}, rates, params, states, extra="omega")
+        equations = Equations(
+            variables=tuple(map(symbol, given.variables)),
+            drift=(sp.S.Zero,) * len(given.variables),
+            jumps=given.jumps(),
+            states=given.states,
+            birth=given.field("birth"),
+            death=given.field("death"),
+        )
+        values = given.params | {"omega": positive(omega, "omega"), "eps": positive(eps, "eps")}
+        self._assemble(equations, values, ((0.0, math.inf),) * len(given.variables))
+
+    @property
+    def omega(self) -> float:
+        """The system size Ω."""
+        return self._values["omega"]
+
+    def expand(self) -> HybridSystem:
+        """Return the system-size expansion (2.8).
+
+        Returns
+        -------
+        HybridSystem
+            With drift birth − death and D = (birth + death)/(2Ωε), so that the copy-number noise
+            does not depend on ε. It has no walls, and `omega` is one of its parameters.
+        """
+        pairs = list(zip(self._equations.birth, self._equations.death, strict=True))
+        equations = replace(
+            self._equations,
+            drift=tuple(birth - death for birth, death in pairs),
+            noise=independent_noise([(birth + death) / (2 * OMEGA * EPS) for birth, death in pairs]),
+            birth=(),
+            death=(),
+        )
+        return HybridSystem._from_equations(
+            equations, self._values, origin=Origin(self, CopyNumberSystem.expand)
+        )
+
+
+def require_hybrid(model: Any, method: str, *, steady: bool = False) -> HybridSystem:
+    """Refuse what `method` cannot take. With `steady`, that includes formulas in t."""
+    if isinstance(model, CopyNumberSystem):
+        raise TypeError(
+            f"{method} needs continuous variables. Pass model.expand(), the system-size expansion."
+        )
+    if not isinstance(model, HybridSystem):
+        raise TypeError(f"{method} needs a HybridSystem, but was given {shown(model)}.")
+    if steady and model._equations.uses(TIME):
+        raise ValueError(f"{method} does not apply to a model whose formulas depend on the time t.")
+    return model
