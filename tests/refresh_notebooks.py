@@ -1,5 +1,6 @@
 """Run notebooks from top to bottom and store their outputs: python tests/refresh_notebooks.py FILE..."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -33,5 +34,6 @@ def refresh(path):
 
 
 if __name__ == "__main__":
+    os.environ["TQDM_DISABLE"] = "1"  # the kernels inherit it, so no progress bar is stored
     for name in sys.argv[1:]:
         refresh(Path(name))
