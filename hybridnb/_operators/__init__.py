@@ -1,0 +1,1 @@
+"""The parts of `hybridnb.operators`: the continuous variable, the spin, and the symbols."""
