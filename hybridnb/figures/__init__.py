@@ -4,10 +4,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from hybridnb.figures._schematics import schematic
 from hybridnb.figures._sliders import Slider, explore
 from hybridnb.figures._style import COLOURS, STATE_COLOURS, use_style
 
-__all__ = ["COLOURS", "STATE_COLOURS", "Slider", "explore", "use_style"]
+__all__ = ["COLOURS", "STATE_COLOURS", "Slider", "explore", "schematic", "use_style"]
 
 
 def __getattr__(name: str) -> Any:
