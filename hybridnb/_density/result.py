@@ -1,0 +1,110 @@
+"""A density on a grid, as the solvers return it."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hybridnb._checks import Array
+from hybridnb._model.definition import by_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Density:
+    """The joint density pₙ(x) of the discrete state and the continuous variables, on a grid.
+
+    Attributes
+    ----------
+    p : ndarray
+        The average of pₙ over each cell, with shape (states, *cells), or (times, states, *cells)
+        if there are times. Multiply by `cell_volume` for probabilities.
+    centres : dict
+        The centres of the cells along each variable.
+    t : ndarray or None
+        The times, if `p` has an axis for them.
+    """
+
+    __module__ = "hybridnb"
+
+    p: Array
+    centres: dict[str, Array]
+    t: Array | None = None
+
+    @property
+    def cell_volume(self) -> float:
+        """The width of a cell, or its area if there are two variables."""
+        return math.prod(map(_spacing, self.centres.values()))
+
+    def marginal(self, variable: str | None = None) -> Array:
+        """Return the density of one variable, whatever the state and the other variable.
+
+        Parameters
+        ----------
+        variable : str, optional
+            By default the first.
+
+        Returns
+        -------
+        ndarray
+            With shape (cells,), or (times, cells) if there are times.
+        """
+        names, name = list(self.centres), self._name(variable)
+        others = [axis - len(names) for axis, other in enumerate(names) if other != name]
+        return self.p.sum(axis=(-len(names) - 1, *others)) * (self.cell_volume / _spacing(self.centres[name]))
+
+    def plot(self, ax: "Axes | None" = None, variable: str | None = None) -> "Axes":
+        """Draw the density, summed over the states.
+
+        One variable gives a curve for each time (eight at most). Two give a map at the last time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default those of a new figure.
+        variable : str, optional
+            Draws the marginal density of this variable.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from matplotlib import colormaps
+
+        from hybridnb.figures._style import COLOURS, axes_or_new
+
+        name, ax = self._name(variable), axes_or_new(ax)
+        if len(self.centres) == 2 and variable is None:
+            last = self.p if self.t is None else self.p[-1]
+            image = ax.pcolormesh(*self.centres.values(), last.sum(axis=0).T, rasterized=True)
+            ax.figure.colorbar(image, ax=ax, label="density")
+            ax.set(xlabel=name, ylabel=list(self.centres)[1])
+            return ax
+        x, curves = self.centres[name], self.marginal(name)
+        if self.t is None or len(self.t) == 1:
+            ax.plot(x, curves.ravel(), color=COLOURS["density"])
+        else:
+            drawn = np.linspace(0, len(self.t) - 1, min(len(self.t), 8)).round().astype(int)
+            for index, shade in zip(drawn, np.linspace(0.4, 1, len(drawn)), strict=True):
+                ax.plot(x, curves[index], color=colormaps["Oranges"](shade), label=f"t = {self.t[index]:.3g}")
+            ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        ax.set(xlabel=name, ylabel="density")
+        return ax
+
+    def _name(self, variable: str | None) -> str:
+        return next(
+            iter(self.centres if variable is None else by_name({variable: 0}, self.centres, "variable"))
+        )
+
+    def __repr__(self) -> str:
+        times = "" if self.t is None else f"; times={len(self.t)}"
+        cells = "×".join(str(len(centres)) for centres in self.centres.values())
+        states = self.p.shape[-len(self.centres) - 1]
+        return f"<Density in {', '.join(self.centres)}{times}; states={states}; cells={cells}>"
+
+
+def _spacing(centres: Array) -> float:
+    return float(centres[-1] - centres[0]) / (len(centres) - 1)
