@@ -2,13 +2,18 @@
 
 import io
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
 from typing import Any
 
 import ipywidgets
 import matplotlib.pyplot as plt
 from IPython.display import display
+
+from hybridnb._checks import positive, real, shown
+
+_LOOK = {"style": {"description_width": "9em"}, "layout": {"width": "32em"}}
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,17 @@ class Slider:
     step: float | None = None
     log: bool = False
     label: str | None = None
+
+    def __post_init__(self) -> None:
+        read, kind = (positive, "logarithmic slider") if self.log else (real, "slider")
+        low, high, value = (read(getattr(self, k), f"A {kind}'s {k}") for k in ("low", "high", "value"))
+        if not low <= value <= high or low == high:
+            raise ValueError(
+                f"Slider(low, high, value) needs low < high with the value between them, "
+                f"but was given ({low:g}, {high:g}, {value:g})."
+            )
+        if self.step is not None:
+            positive(self.step, "A slider's step")
 
 
 def explore(draw: Callable[..., object], /, **controls: Slider | Sequence[Any]) -> None:
@@ -78,11 +94,15 @@ def explore(draw: Callable[..., object], /, **controls: Slider | Sequence[Any]) 
 
 def _widget(name: str, control: Slider | Sequence[Any]) -> Any:
     if not isinstance(control, Slider):
-        return ipywidgets.Dropdown(options=list(control), description=name)
+        if isinstance(control, str) or not isinstance(control, Collection) or not len(control):
+            raise TypeError(
+                f"{name} must be a Slider(low, high, value) or a list of options, but is {shown(control)}."
+            )
+        return ipywidgets.Dropdown(options=list(control), description=name, **_LOOK)
     low, high = map(math.log10, (control.low, control.high)) if control.log else (control.low, control.high)
     if control.log:
         kind = ipywidgets.FloatLogSlider
-    elif all(isinstance(number, int) for number in (low, high, control.value, control.step)):
+    elif all(isinstance(number, Integral) for number in (low, high, control.value, control.step)):
         kind = ipywidgets.IntSlider
     else:
         kind = ipywidgets.FloatSlider
@@ -92,10 +112,9 @@ def _widget(name: str, control: Slider | Sequence[Any]) -> Any:
         max=high,
         step=control.step or (high - low) / 100,
         description=control.label or name,
-        readout_format="d" if kind is ipywidgets.IntSlider else ".3~g",
+        readout_format="d" if kind is ipywidgets.IntSlider else ".3g",
         continuous_update=False,
-        style={"description_width": "7em"},
-        layout={"width": "30em"},
+        **_LOOK,
     )
 
 
