@@ -1,0 +1,156 @@
+"""The Hamiltonian Λ(x, p) of (5.1), its eigenvectors and its derivatives."""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from hybridnb._checks import Array
+from hybridnb._large_deviations import perron
+from hybridnb._large_deviations.limit import weak_noise_limit
+from hybridnb._large_deviations.matrix import (
+    coefficients,
+    in_blocks,
+    rate_band,
+    read_phase_points,
+    require_irreducible,
+)
+from hybridnb._model.equations import Equations
+from hybridnb._model.evaluation import evaluate
+from hybridnb._model.systems import HybridSystem
+
+__all__ = ["PrincipalMode", "hamiltonian", "principal_mode"]
+
+
+@dataclass(frozen=True, eq=False)
+class PrincipalMode:
+    """The solution of the eigenvalue problem (5.1), at each point (x, p).
+
+    Attributes
+    ----------
+    value : float or ndarray
+        Λ.
+    right, left : ndarray, shape (..., states)
+        R, which sums to 1, and R̄, scaled as in (5.2). At p = 0 they are ρ and a row of ones.
+        With hundreds of states their entries can pass the range of floats; the weights cannot.
+    weights : ndarray, shape (..., states)
+        ψ = R·R̄, the share of its time that a path with momentum p spends in each state.
+    d_dx, d_dp : float or ndarray
+        ∂Λ/∂x and ∂Λ/∂p, so that Hamilton's equations (5.4) are dx/dt = d_dp and dp/dt = −d_dx.
+        With several variables, these lie along the last axis.
+    """
+
+    __module__ = "hybridnb"
+
+    value: Array
+    right: Array
+    left: Array
+    weights: Array
+    d_dx: Array
+    d_dp: Array
+
+
+def hamiltonian(model: HybridSystem, x: Any, p: Any) -> Array:
+    """Return Λ(x, p), the principal eigenvalue of diag(pFₙ + p²Dₙ) + Q in (5.1).
+
+    The error is below 1e-9 of the largest |pFₙ| + p²Dₙ, however small p is and however stiff the
+    chain. For a birth–death chain the cost is linear in the number of states.
+
+    Parameters
+    ----------
+    model : HybridSystem
+        With an irreducible chain. Formulas that hold `eps` are taken in the limit eps → 0.
+    x, p : array_like or dict
+        Positions and momenta, which broadcast together. With several variables, these lie along
+        the last axis or are given by name.
+
+    Returns
+    -------
+    float or ndarray
+        Λ at each point.
+
+    Examples
+    --------
+    >>> motor = HybridSystem({"x": [1, -1]}, {(0, 1): 4, (1, 0): 4})
+    >>> print(round(hamiltonian(motor, x=0, p=3), 9))
+    1.0
+    """
+    model = weak_noise_limit(model, "hamiltonian")
+    x, p = read_phase_points(model, x, p)
+    require_irreducible(model, x, "hamiltonian")
+
+    def solve(x: Array, p: Array) -> tuple[Array]:
+        return (perron.eigenvalue(rate_band(model, x), coefficients(model, x, p)[0]),)
+
+    return in_blocks(model, solve, x, p)[0][()]
+
+
+def principal_mode(model: HybridSystem, x: Any, p: Any) -> PrincipalMode:
+    """Return Λ(x, p) with its eigenvectors (5.1), the weights ψ and its derivatives.
+
+    The derivatives are R̄·(∂M)·R, where M is the matrix of (5.1), and its formulas are
+    differentiated symbolically.
+
+    Parameters
+    ----------
+    model, x, p
+        As for `hamiltonian`.
+
+    Returns
+    -------
+    PrincipalMode
+    """
+    model = weak_noise_limit(model, "principal_mode")
+    x, p = read_phase_points(model, x, p, outputs=3 * model.states + 2 * len(model.variables))
+    require_irreducible(model, x, "principal_mode")
+    *mode, d_dx, d_dp = solve_mode(model, x, p)
+    if len(model.variables) == 1:
+        d_dx, d_dp = d_dx[..., 0], d_dp[..., 0]
+    return PrincipalMode(*(part[()] for part in (*mode, d_dx, d_dp)))
+
+
+def solve_mode(model: HybridSystem, x: Array, p: Array) -> list[Array]:
+    """The fields of a `PrincipalMode`, for points with shape (..., variables) that are already checked."""
+    slopes = len(_slopes(model._equations))
+    return in_blocks(model, partial(_mode, model), x, p, numbers=model.states * slopes)
+
+
+def _mode(model: HybridSystem, x: Array, p: Array) -> tuple[Array, ...]:
+    band, (h, velocities) = rate_band(model, x), coefficients(model, x, p)
+    value = perron.eigenvalue(band, h)
+    log_right, log_left = (vector.T for vector in perron.log_eigenvectors(band, h, value))
+    weights = np.exp(log_right + log_left)
+
+    # The chain rule: ∂Λ/∂(each formula in each state), in the order of Equations.formulas.
+    equations, size = model._equations, x.shape[-1]
+    effects = [weights * p[:, i, None] for i in range(size)]
+    for coefficient, direction in equations.noise:
+        parts = evaluate(model, (coefficient, *direction), x)
+        along = np.einsum("ani,ai->an", parts[..., 1:], p)
+        active = weights * along * (parts[..., 0] >= 0)  # a negative coefficient counts as zero
+        effects += [active * along, *(2 * active * parts[..., 0] * p[:, i, None] for i in range(size))]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for jump in equations.jumps:
+            arrival = np.arange(model.states) + jump.step
+            flux = np.exp(log_right + log_left[:, arrival % model.states])
+            effects.append(np.where((arrival >= 0) & (arrival < model.states), flux - weights, 0))
+        effect = np.stack(effects, axis=-1)[..., None]
+        slopes = evaluate(model, _slopes(equations), x).reshape(*effect.shape[:-1], size)
+        d_dx = np.where((effect != 0) & (slopes != 0), effect * slopes, 0).sum(axis=(1, 2))
+        right, left = np.exp(log_right), np.exp(log_left)
+    return value, right, left, weights, d_dx, np.einsum("an,ani->ai", weights, velocities)
+
+
+@lru_cache(maxsize=64)
+def _slopes(equations: Equations) -> tuple[sp.Expr, ...]:
+    """The derivative of each formula in each variable."""
+
+    def slope(formula: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+        steps = {step: sp.Dummy(real=True) for step in formula.atoms(sp.floor)}  # flat almost everywhere
+        derivative = formula.xreplace(steps).diff(variable).xreplace({v: k for k, v in steps.items()})
+        # SymPy writes h·xʰ/x, which is 0/0 at x = 0.
+        return derivative.replace(lambda e: e.is_Mul, lambda e: sp.powsimp(e, combine="exp"))
+
+    return tuple(slope(f, variable) for f in equations.formulas for variable in equations.variables)
