@@ -1,0 +1,118 @@
+"""Fast switching: the mean field (4.22) and the quasi-steady-state diffusion (4.23)–(4.25).
+
+Both average over the chain's stationary law ρ. With Qᵀχ = F̄ − F and ρ·χ = 0, the diffusion is
+D = Σₙ ρₙ Fₙ χₙ, made symmetric, and the Itô drift is F̄ + ε Σₙ ρₙ (Fₙ·∇ + ∂ₜ) χₙ.
+"""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+import sympy as sp
+from scipy.sparse.csgraph import connected_components
+
+from hybridnb._approximations import forests
+from hybridnb._approximations.chains import AnyChain, Channels, as_channels
+from hybridnb._approximations.ladders import Ladder, as_ladder, is_zero
+from hybridnb._checks import shown
+from hybridnb._model.equations import Equations, Noise
+from hybridnb._model.formulas import EPS
+from hybridnb._model.systems import HybridSystem, Origin, require_hybrid
+
+
+def mean_field(model: HybridSystem) -> HybridSystem:
+    """Return the mean-field equation (4.22): the drift averaged over the chain, with no noise.
+
+    Parameters
+    ----------
+    model : HybridSystem
+        With an irreducible chain, within the limits of `qss`.
+
+    Returns
+    -------
+    HybridSystem
+        With one state, in the same variables. It follows `with_params`.
+    """
+    chain = _chain(require_hybrid(model, "mean_field"), "mean_field")
+    equations = _mean_field(model._equations, chain)
+    return HybridSystem._from_equations(equations, model._values, model._walls, Origin(model, mean_field))
+
+
+def qss(model: HybridSystem, drift_correction: bool = True) -> HybridSystem:
+    """Return the quasi-steady-state diffusion (4.23)–(4.25), in which noise replaces the chain.
+
+    Parameters
+    ----------
+    model : HybridSystem
+        With an irreducible chain: any of up to 6 states, a sparse one of up to 32, or any number of
+        independent channels if the drift and diffusion are polynomials in n.
+    drift_correction : bool
+        Whether to keep the drift of order ε, which is as large as the diffusion's own effect.
+        False gives the paper's form.
+
+    Returns
+    -------
+    HybridSystem
+        With one state, in the same variables. It follows `with_params`.
+    """
+    chain = _chain(require_hybrid(model, "qss"), "qss")
+    if not (isinstance(drift_correction, int | np.bool_) and drift_correction in (0, 1)):
+        raise TypeError(f"drift_correction must be True or False, but is {shown(drift_correction)}.")
+    equations = _qss(model._equations, chain, bool(drift_correction))
+    origin = Origin(model, partial(qss, drift_correction=drift_correction))
+    return HybridSystem._from_equations(equations, model._values, model._walls, origin)
+
+
+def _chain(model: HybridSystem, method: str) -> Ladder | int:
+    """The chain, checked: a ladder of independent channels, or else its number of states."""
+    ladder = as_ladder(model) if model.states > 1 else None
+    if ladder and (channels := as_channels(model._equations, ladder)):
+        for rate, pair in ((channels.opening, (0, 1)), (channels.closing, (1, 0))):
+            if is_zero(model, rate):
+                raise _reducible(method, *pair)
+        return ladder
+    if model.states > forests.MAX_STATES:
+        raise forests.too_large(model.states)
+    edges = np.zeros((model.states, model.states))
+    for pair, rate in _transitions(model._equations, model.states).items():
+        edges[pair] = not is_zero(model, rate)
+    count, classes = connected_components(edges, connection="strong")
+    if count > 1:
+        closed = next(c for c in classes if not edges[classes == c][:, classes != c].any())
+        raise _reducible(method, int(np.argmax(classes == closed)), int(np.argmax(classes != closed)))
+    return model.states
+
+
+def _reducible(method: str, source: int, target: int) -> ValueError:
+    return ValueError(
+        f"{method} needs an irreducible chain, and this one is reducible: state {target} cannot be reached "
+        f"from state {source}. Give positive rates that connect them, or leave out the states that die away."
+    )
+
+
+_transitions = lru_cache(maxsize=64)(Equations.transitions)
+
+
+def _averages(equations: Equations, chain: Ladder | int) -> Channels | AnyChain:
+    channels = as_channels(equations, chain) if isinstance(chain, Ladder) else None
+    states = chain.states if isinstance(chain, Ladder) else chain
+    return channels or AnyChain(equations, _transitions(equations, states), states)
+
+
+@lru_cache(maxsize=64)
+def _mean_field(equations: Equations, chain: Ladder | int) -> Equations:
+    return Equations(equations.variables, tuple(map(_averages(equations, chain).mean, equations.drift)))
+
+
+@lru_cache(maxsize=64)
+def _qss(equations: Equations, chain: Ladder | int, drift_correction: bool) -> Equations:
+    averages = _averages(equations, chain)
+    drift = [averages.mean(formula) for formula in equations.drift]
+    if drift_correction:
+        drift = [mean + EPS * averages.correction(i) for i, mean in enumerate(drift)]
+    own = [Noise(averages.mean(coefficient), direction) for coefficient, direction in equations.noise]
+    merged: dict[tuple[sp.Expr, ...], sp.Expr] = {}
+    for coefficient, direction in (*own, *averages.noise()):
+        merged[direction] = merged.get(direction, 0) + coefficient
+    noise = tuple(Noise(coefficient, direction) for direction, coefficient in merged.items())
+    return replace(equations, drift=tuple(drift), noise=noise, jumps=(), states=sp.S.One)

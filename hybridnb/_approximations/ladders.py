@@ -1,0 +1,129 @@
+"""Birth–death chains under binomial weights, with no sum over the states where none is needed."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import sympy as sp
+from sympy.functions.combinatorial.numbers import stirling
+
+from hybridnb._model.equations import ByState, by_state, in_state
+from hybridnb._model.formulas import STATE, symbol
+from hybridnb._model.procedure import derivative
+from hybridnb._model.systems import Model
+
+MAX_DEGREE = 8
+MAX_SUMMED_STATES = 64
+
+
+class Ladder(NamedTuple):
+    """A birth–death chain on 0, …, `last`. Its rates are formulas in n that vanish at its ends."""
+
+    up: sp.Expr
+    down: sp.Expr
+    last: sp.Expr  # in the parameters, where the formulas hold for any number of states
+    states: int
+
+
+def is_zero(model: Model, formula: sp.Expr) -> bool:
+    """Whether `formula` plainly vanishes everywhere, at the model's parameter values."""
+    return bool(formula.xreplace({symbol(k): sp.Float(v) for k, v in model._values.items()}).is_zero)
+
+
+def as_ladder(model: Model) -> Ladder | None:
+    """The model's chain, or None if it has a step other than ±1."""
+    equations, states = model._equations, model.states
+    rates = {step: rate for step, rate in equations.jumps if rate != 0 and abs(step) < states}
+    if rates.keys() - {1, -1}:
+        return None
+    listed = any(formula.has(ByState) for formula in equations.formulas)
+    last = sp.Integer(states - 1) if listed else equations.states - 1
+    closed = []
+    for step, end in ((1, states - 1), (-1, 0)):
+        rate = rates.get(step, sp.S.Zero)
+        if not is_zero(model, in_state(rate, end)):  # the model drops the step that leaves the chain
+            if states <= MAX_SUMMED_STATES:
+                rate = by_state([sp.S.Zero if n == end else in_state(rate, n) for n in range(states)])
+            else:
+                rate = sp.Piecewise((0, sp.Eq(STATE, end)), (rate, True))
+            last = sp.Integer(states - 1)
+        closed.append(rate)
+    return Ladder(closed[0], closed[1], last, states)
+
+
+def differences(formula: sp.Expr, ladder: Ladder) -> list[sp.Expr] | None:
+    """The dₖ with formula = Σₖ dₖ·C(n, k), or None if it is not a short polynomial in n."""
+    if formula.has(ByState):
+        first = in_state(formula, 0)
+        slope = in_state(formula, 1) - first
+        straight = all(_same(in_state(formula, n), first, n * slope) for n in range(2, ladder.states))
+        return [first, slope] if straight else None
+    if (degree := _degree(formula)) > MAX_DEGREE:
+        return None
+    powers = []
+    for m in range(int(degree) + 1):
+        powers.append(in_state(formula, 0) / math.factorial(m))
+        formula = derivative(formula, {STATE: sp.S.One})
+    return [
+        sp.Add(*(math.factorial(k) * stirling(m, k) * c for m, c in enumerate(powers)))
+        for k in range(len(powers))
+    ]
+
+
+def binomial_mean(formula: sp.Expr, ladder: Ladder, shut: sp.Expr, opened: sp.Expr) -> sp.Expr | None:
+    """The mean over n ~ Binomial(last, opened), or None if it takes too long a sum. shut is 1 − opened."""
+    newton, last = differences(formula, ladder), ladder.states - 1
+    if newton is None:
+        if ladder.states > MAX_SUMMED_STATES:
+            return None
+        weights = [_choose(last, n) * shut ** (last - n) * opened**n for n in range(last + 1)]
+        return weighted([in_state(formula, n) for n in range(last + 1)], weights)
+    if len(newton) > 2:
+        return newton_mean(newton, ladder.last, opened)
+    top = in_state(formula, last) if formula.has(ByState) else formula.xreplace({STATE: ladder.last})
+    return weighted([newton[0], top], [shut, opened])
+
+
+def newton_mean(newton: Sequence[sp.Expr], trials: sp.Expr, chance: sp.Expr) -> sp.Expr:
+    """The mean of Σₖ newton[k]·C(n, k), which follows from E C(n, k) = C(trials, k)·chanceᵏ."""
+    return sp.Add(*(d * choose(trials, k) * chance**k for k, d in enumerate(newton)))
+
+
+def choose(total: sp.Expr, k: int) -> sp.Expr:
+    """C(total, k) as a product."""
+    return sp.Mul(*(total - i for i in range(k))) / math.factorial(k)
+
+
+def weighted(values: Sequence[sp.Expr], weights: Sequence[sp.Expr]) -> sp.Expr:
+    """Σ weight·value for weights that sum to 1. Terms that all the values share are written once."""
+    shared = sp.Add(*set.intersection(*(set(sp.Add.make_args(value)) for value in values)))
+    return shared + sp.Add(*(w * (value - shared) for w, value in zip(weights, values, strict=True)))
+
+
+def _choose(total: int, k: int) -> sp.Expr:
+    count = math.comb(total, k)
+    return sp.Integer(count) if count < 2**53 else sp.Float(float(count))
+
+
+def _degree(formula: sp.Expr) -> float:
+    if not formula.has(STATE):
+        return 0
+    if formula == STATE:
+        return 1
+    if formula.is_Add or formula.is_Mul:
+        return (max if formula.is_Add else sum)(map(_degree, formula.args))
+    if formula.is_Pow and formula.exp.is_Integer and formula.exp > 0:
+        return _degree(formula.base) * int(formula.exp)
+    if isinstance(formula, sp.Piecewise) and not any(condition.has(STATE) for _, condition in formula.args):
+        return max(_degree(value) for value, _ in formula.args)
+    return math.inf
+
+
+def _same(total: sp.Expr, *parts: sp.Expr) -> bool:
+    """Whether `total` is the sum of `parts`, up to rounding in the numbers that multiply their terms."""
+    left, *right = (sp.expand_mul(part).as_coefficients_dict() for part in (total, *parts))
+    for term in set(left).union(*right):
+        numbers = [-float(left[term]), *(float(part[term]) for part in right)]
+        if abs(sum(numbers)) > 1e-12 * max(map(abs, numbers)):
+            return False
+    return True
