@@ -109,7 +109,7 @@ def _qss(equations: Equations, chain: Ladder | int, drift_correction: bool) -> E
     averages = _averages(equations, chain)
     drift = [averages.mean(formula) for formula in equations.drift]
     if drift_correction:
-        drift = [mean + EPS * averages.correction(i) for i, mean in enumerate(drift)]
+        drift = [mean + EPS * extra for mean, extra in zip(drift, averages.corrections(), strict=True)]
     own = [Noise(averages.mean(coefficient), direction) for coefficient, direction in equations.noise]
     merged: dict[tuple[sp.Expr, ...], sp.Expr] = {}
     for coefficient, direction in (*own, *averages.noise()):

@@ -54,7 +54,10 @@ class Channels:
         )
         return _simplified(sources)
 
-    def correction(self, i: int) -> sp.Expr:
+    def corrections(self) -> list[sp.Expr]:
+        return list(map(self._correction, range(len(self.equations.drift))))
+
+    def _correction(self, i: int) -> sp.Expr:
         terms = []
         for k in range(1, len(self.modes)):
             chi = self.modes[k][i] / (k * self.total)
@@ -90,7 +93,7 @@ class AnyChain:
 
     def mean(self, formula: sp.Expr) -> sp.Expr:
         shared, own = self._parts(formula)
-        return shared + self.steps.formula(self.chain.mean(list(map(self.steps.given, own))))
+        return shared + self.steps.formulas([self.chain.mean(list(map(self.steps.given, own)))])[0]
 
     @cached_property
     def chi(self) -> list[list[sp.Expr]]:
@@ -106,10 +109,16 @@ class AnyChain:
             pair = (min(m, n), max(m, n))
             flux[pair] = flux.get(pair, 0) + self.chain.stationary[m] * self.steps.given(rate)
         sources = (Noise(f / 2, tuple(chi[m] - chi[n] for chi in self.chi)) for (m, n), f in flux.items())
-        formula = self.steps.formula
-        return [Noise(formula(c), tuple(map(formula, direction))) for c, direction in _simplified(sources)]
+        parts = self.steps.formulas(
+            [part for c, direction in _simplified(sources) for part in (c, *direction)]
+        )
+        width = 1 + len(self.chi)
+        return [Noise(parts[k], tuple(parts[k + 1 : k + width])) for k in range(0, len(parts), width)]
 
-    def correction(self, i: int) -> sp.Expr:
+    def corrections(self) -> list[sp.Expr]:
+        return self.steps.formulas(list(map(self._correction, range(len(self.chi)))))
+
+    def _correction(self, i: int) -> sp.Expr:
         """Differentiating the equations for χ shows that ∂χ = solve(∂F + ∂Qᵀχ) − ρ·∂Qᵀsolve(χ)."""
         chi, chain, given, terms = self.chi[i], self.chain, self.steps.given, []
         if all(value == 0 for value in chi):
@@ -130,7 +139,7 @@ class AnyChain:
                 change = chain.solve(list(map(self.steps.name, source)))
                 terms.append(chain.mean([f * c for f, c in zip(speeds, change, strict=True)]))
             terms.append(-(given(shared) + chain.mean(speeds)) * chain.mean(self._apply(slopes, twice)))
-        return self.steps.formula(sp.Add(*terms))
+        return sp.Add(*terms)
 
     def _parts(self, formula: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
         """The terms that all states share, and the rest in each state."""

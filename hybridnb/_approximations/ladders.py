@@ -25,6 +25,11 @@ class Ladder(NamedTuple):
     states: int
 
 
+def without_zeros(model: Model, formula: sp.Expr) -> sp.Expr:
+    """`formula` without the terms that a parameter of value zero switches off."""
+    return formula.xreplace({symbol(name): sp.S.Zero for name, value in model.params.items() if value == 0})
+
+
 def is_zero(model: Model, formula: sp.Expr) -> bool:
     """Whether `formula` plainly vanishes everywhere, at the model's parameter values."""
     return bool(formula.xreplace({symbol(k): sp.Float(v) for k, v in model._values.items()}).is_zero)
@@ -58,10 +63,10 @@ def differences(formula: sp.Expr, ladder: Ladder) -> list[sp.Expr] | None:
         slope = in_state(formula, 1) - first
         straight = all(_same(in_state(formula, n), first, n * slope) for n in range(2, ladder.states))
         return [first, slope] if straight else None
-    if (degree := _degree(formula)) > MAX_DEGREE:
+    if (highest := degree(formula, [STATE])) > MAX_DEGREE:
         return None
     powers = []
-    for m in range(int(degree) + 1):
+    for m in range(int(highest) + 1):
         powers.append(in_state(formula, 0) / math.factorial(m))
         formula = derivative(formula, {STATE: sp.S.One})
     return [
@@ -78,10 +83,11 @@ def binomial_mean(formula: sp.Expr, ladder: Ladder, shut: sp.Expr, opened: sp.Ex
             return None
         weights = [_choose(last, n) * shut ** (last - n) * opened**n for n in range(last + 1)]
         return weighted([in_state(formula, n) for n in range(last + 1)], weights)
-    if len(newton) > 2:
-        return newton_mean(newton, ladder.last, opened)
-    top = in_state(formula, last) if formula.has(ByState) else formula.xreplace({STATE: ladder.last})
-    return weighted([newton[0], top], [shut, opened])
+    listed = formula.has(ByState)
+    top = in_state(formula, last) if listed else formula.xreplace({STATE: ladder.last})
+    if len(newton) <= 2 and (listed or top == 0):
+        return weighted([newton[0], top], [shut, opened])
+    return newton_mean(newton, ladder.last, opened)
 
 
 def newton_mean(newton: Sequence[sp.Expr], trials: sp.Expr, chance: sp.Expr) -> sp.Expr:
@@ -100,23 +106,24 @@ def weighted(values: Sequence[sp.Expr], weights: Sequence[sp.Expr]) -> sp.Expr:
     return shared + sp.Add(*(w * (value - shared) for w, value in zip(weights, values, strict=True)))
 
 
+def degree(formula: sp.Expr, variables: Sequence[sp.Symbol]) -> float:
+    """The degree of a polynomial in `variables` as it is written, and infinity for any other formula."""
+    if not formula.has(*variables):
+        return 0
+    if formula in variables:
+        return 1
+    if formula.is_Add or formula.is_Mul or isinstance(formula, ByState):
+        return (sum if formula.is_Mul else max)(degree(part, variables) for part in formula.args)
+    if formula.is_Pow and formula.exp.is_Integer and formula.exp > 0:
+        return degree(formula.base, variables) * int(formula.exp)
+    if isinstance(formula, sp.Piecewise) and not any(test.has(*variables) for _, test in formula.args):
+        return max(degree(value, variables) for value, _ in formula.args)
+    return math.inf
+
+
 def _choose(total: int, k: int) -> sp.Expr:
     count = math.comb(total, k)
     return sp.Integer(count) if count < 2**53 else sp.Float(float(count))
-
-
-def _degree(formula: sp.Expr) -> float:
-    if not formula.has(STATE):
-        return 0
-    if formula == STATE:
-        return 1
-    if formula.is_Add or formula.is_Mul:
-        return (max if formula.is_Add else sum)(map(_degree, formula.args))
-    if formula.is_Pow and formula.exp.is_Integer and formula.exp > 0:
-        return _degree(formula.base) * int(formula.exp)
-    if isinstance(formula, sp.Piecewise) and not any(condition.has(STATE) for _, condition in formula.args):
-        return max(_degree(value) for value, _ in formula.args)
-    return math.inf
 
 
 def _same(total: sp.Expr, *parts: sp.Expr) -> bool:

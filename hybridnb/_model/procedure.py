@@ -4,8 +4,9 @@ SymPy writes out a shared subexpression wherever it is used. The averaged drift 
 chain takes a thousand operations, but millions of terms when it is written out in that way.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import sympy as sp
@@ -13,7 +14,8 @@ import sympy as sp
 from hybridnb._model.equations import ByState
 
 _LONGEST_PLAIN = 400  # nodes in a formula that is still written out
-_MOST_ROWS = 12
+_MOST_ROWS = 16
+_LONGEST_IN_A_ROW = 20  # nodes in a step that is shown where it is used
 
 
 def derivative(formula: sp.Expr, seeds: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
@@ -56,12 +58,13 @@ class _Slot(sp.Symbol):
     _lambdacode = _mpmathcode = _numpycode = _pythoncode
 
 
+@cache
 def _slot(index: int) -> _Slot:
     return _Slot(f"s{index}")
 
 
 class _Program(sp.Atom):
-    """Steps in terms of slots: first one for each input, then one for each step. The last is the result."""
+    """Steps in terms of slots: first one for each input, then one for each step."""
 
     steps: tuple[sp.Expr, ...]
 
@@ -81,20 +84,22 @@ class _Program(sp.Atom):
 
 
 class Procedure(sp.Expr):
-    """Procedure(program, *inputs): arithmetic in steps on a few formulas. `doit()` writes it out."""
+    """Procedure(program, k, *inputs) is step k of some arithmetic on `inputs`. `doit()` writes it out."""
 
     is_commutative = True
     is_extended_real = True
+    _taken = "[-1]"
 
     @property
     def inputs(self) -> tuple[sp.Expr, ...]:
         """The formulas that the steps start from."""
-        return self.args[1:]
+        return self.args[2:]
 
     @property
     def definitions(self) -> list[tuple[sp.Symbol, sp.Expr]]:
-        """Each slot with its value: the inputs, then the steps."""
-        return [(_slot(i), value) for i, value in enumerate((*self.inputs, *self.args[0].steps))]
+        """Each slot with its value: the inputs, then the steps. The last is the result."""
+        steps = self.args[0].steps[: int(self.args[1]) + 1]
+        return [(_slot(i), value) for i, value in enumerate((*self.inputs, *steps))]
 
     @property
     def is_number(self) -> bool:
@@ -102,14 +107,7 @@ class Procedure(sp.Expr):
 
     def unfolded(self) -> sp.Expr:
         """The plain formula, whose repeated parts are one object: a walk that remembers them stays short."""
-        values = dict(self.definitions[: len(self.inputs)])
-
-        def built(part: sp.Expr) -> sp.Expr:
-            return part.func(*map(built, part.args), evaluate=False) if part.args else values.get(part, part)
-
-        for slot, step in self.definitions[len(self.inputs) :]:
-            values[slot] = built(step)
-        return values[slot]
+        return _unfolded(self.args[0], self.inputs)[int(self.args[1])]
 
     def changed_by(self, slopes: Sequence[sp.Expr]) -> sp.Expr:
         """The derivative, given that of each input."""
@@ -125,23 +123,29 @@ class Procedure(sp.Expr):
         if not self.is_number:
             return None
         inputs = [given.evalf(15 + precision // 3) for given in self.inputs]
-        return Procedure(self.args[0], *inputs).doit()
+        return Procedure(*self.args[:2], *inputs).doit()
 
     def _pythoncode(self, printer: Any) -> str:
         count = len(self.inputs)
         slots = ", ".join(slot.name for slot, _ in self.definitions[:count])
         steps = ", ".join(f"{slot.name} := {printer._print(step)}" for slot, step in self.definitions[count:])
-        return f"(lambda {slots}: [{steps}][-1])({', '.join(map(printer._print, self.inputs))})"
+        return f"(lambda {slots}: [{steps}]{self._taken})({', '.join(map(printer._print, self.inputs))})"
 
     _lambdacode = _mpmathcode = _numpycode = _pythoncode
 
     def _latex(self, printer: Any) -> str:
-        *earlier, (_, result) = self.definitions
+        *earlier, (_, result) = _condensed(self.definitions)
         rows = [f"{printer._print(slot)} = {printer._print(value)}" for slot, value in earlier]
         if len(rows) > _MOST_ROWS:
             rows = [*rows[:3], r"\quad\vdots", *rows[-3:]]
         table = r"\begin{array}{l}" + r" \\ ".join(rows) + r"\end{array}"
         return rf"\left[{printer._print(result)} \quad\text{{where}}\quad {table}\right]"
+
+
+class _Run(Procedure):
+    """In generated code, the list of all the steps."""
+
+    _taken = ""
 
 
 class Steps:
@@ -163,29 +167,85 @@ class Steps:
         """A name for a formula in earlier names."""
         return step if step.is_Atom else self._slot_for(step)
 
-    def formula(self, result: sp.Expr) -> sp.Expr:
-        """`result` in the model's symbols: written out if that is short, and otherwise a Procedure."""
-        if (result := self.name(result)).is_Number:
-            return result
-        needed = {result}
+    def formulas(self, results: Sequence[sp.Expr]) -> list[sp.Expr]:
+        """`results` in the model's symbols. Short ones are written out; the others share one program."""
+        names = [self.name(result) for result in results]
+        sizes: dict[sp.Symbol, int] = {}
+        for slot, value in self._needed(names):
+            sizes[slot] = sum(sizes.get(node, 1) for node in sp.preorder_traversal(value))
+        long = [name for name in names if sizes.get(name, 0) > _LONGEST_PLAIN and name not in self._inputs]
+        definitions = self._needed(long)
+        renamed = {slot: _slot(i) for i, (slot, _) in enumerate(definitions)}
+        inputs = [value for slot, value in definitions if slot in self._inputs]
+        slots = [slot for slot, _ in definitions[len(inputs) :]]
+        program = _Program(tuple(self._values[slot].xreplace(renamed) for slot in slots))
+        return [
+            Procedure(program, sp.Integer(slots.index(name)), *inputs)
+            if name in long
+            else _written_out([*self._needed([name]), (_slot(-1), name)])
+            for name in names
+        ]
+
+    def _needed(self, names: Sequence[sp.Expr]) -> list[tuple[sp.Symbol, sp.Expr]]:
+        """The definitions that `names` rest on, with the inputs first."""
+        needed = set(names)
         for slot in reversed(self._values):
             if slot in needed and slot not in self._inputs:
                 needed |= self._values[slot].free_symbols
-        order = sorted((slot for slot in self._values if slot in needed), key=lambda s: s not in self._inputs)
-        sizes: dict[sp.Symbol, int] = {}
-        for slot in order:
-            sizes[slot] = sum(sizes.get(node, 1) for node in sp.preorder_traversal(self._values[slot]))
-        if sizes[result] <= _LONGEST_PLAIN or result in self._inputs:
-            return _written_out([(slot, self._values[slot]) for slot in order])
-        renamed = {slot: _slot(i) for i, slot in enumerate(order)}
-        values = [self._values[slot].xreplace(renamed) for slot in order]
-        count = len(needed & self._inputs)
-        return Procedure(_Program(tuple(values[count:])), *values[:count])
+        definitions = [item for item in self._values.items() if item[0] in needed]
+        return sorted(definitions, key=lambda item: item[0] not in self._inputs)
 
     def _slot_for(self, value: sp.Expr) -> sp.Symbol:
         slot = self._slots.setdefault(value, _slot(len(self._values)))
         self._values[slot] = value
         return slot
+
+
+def shared_runs(formulas: Sequence[sp.Basic]) -> tuple[list[tuple[sp.Symbol, sp.Expr]], list[sp.Basic]]:
+    """The `cse` argument of lambdify, so that a program runs once however many results are taken."""
+    runs: dict[sp.Expr, sp.Symbol] = {}
+    results = {}
+    for found in (found for formula in formulas for found in formula.atoms(Procedure)):
+        run = runs.setdefault(
+            _Run(found.args[0], sp.Integer(len(found.args[0].steps) - 1), *found.inputs),
+            _Slot(f"run{len(runs)}"),
+        )
+        results[found] = _Slot(f"{run.name}[{found.args[1]}]")
+    return [(name, run) for run, name in runs.items()], [formula.xreplace(results) for formula in formulas]
+
+
+@lru_cache(maxsize=64)
+def _unfolded(program: _Program, inputs: tuple[sp.Expr, ...]) -> list[sp.Expr]:
+    values = {_slot(i): given for i, given in enumerate(inputs)}
+
+    def built(part: sp.Expr) -> sp.Expr:
+        return _node(part.func, *map(built, part.args)) if part.args else values.get(part, part)
+
+    for step in program.steps:
+        values[_slot(len(values))] = built(step)
+    return list(values.values())[len(inputs) :]
+
+
+@lru_cache(maxsize=2**16)
+def _node(kind: type, *parts: sp.Expr) -> sp.Expr:
+    """Equal nodes are one object, or comparing them would walk their whole trees."""
+    return kind(*parts, evaluate=False)
+
+
+def _condensed(definitions: Sequence[tuple[sp.Symbol, sp.Expr]]) -> list[tuple[sp.Symbol, sp.Expr]]:
+    """The same result in fewer rows: names, and short steps that are used once, go where they are used."""
+    uses = Counter([definitions[-1][0]])
+    for slot, value in reversed(definitions):
+        uses.update(value.free_symbols if uses[slot] else ())
+    names: dict[sp.Symbol, sp.Expr] = {}
+    rows: list[tuple[sp.Symbol, sp.Expr]] = []
+    for slot, value in (definition for definition in definitions if uses[definition[0]]):
+        names[slot] = value = value.xreplace(names)
+        size = sum(1 for _ in sp.preorder_traversal(value))
+        if size > (_LONGEST_IN_A_ROW if uses[slot] == 1 else 3) or slot == definitions[-1][0]:
+            names[slot] = _slot(len(rows) + 1)
+            rows.append((names[slot], value))
+    return rows
 
 
 def _written_out(definitions: Sequence[tuple[sp.Symbol, sp.Expr]]) -> sp.Expr:
@@ -206,4 +266,4 @@ def _differentiated(procedure: Procedure, slopes: tuple[sp.Expr, ...]) -> sp.Exp
         names[slot], seeds[slot] = steps.name(step), steps.name(derivative(step, known))
         if seeds[slot] != 0:
             known[names[slot]] = seeds[slot]
-    return steps.formula(seeds[slot])
+    return steps.formulas([seeds[slot]])[0]
