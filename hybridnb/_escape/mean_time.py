@@ -1,0 +1,80 @@
+"""The mean time to reach a target, for a model with one variable."""
+
+from typing import Any
+
+import sympy as sp
+
+from hybridnb._checks import choice
+from hybridnb._escape.asymptotic import asymptotic_time
+from hybridnb._escape.backward import backward_time
+from hybridnb._escape.line import Line
+from hybridnb._model.arguments import read_start, read_target
+from hybridnb._model.evaluation import diffusion, drift, jump_rates
+from hybridnb._model.formulas import TIME
+from hybridnb._model.systems import HybridSystem, require_hybrid
+
+
+def mean_passage_time(
+    model: HybridSystem, x0: Any, target: Any, *, n0: Any = 0, method: str = "backward"
+) -> float:
+    """Return the mean time to reach a target, however rare the passage is.
+
+    Parameters
+    ----------
+    model : HybridSystem
+        With one variable, and no `t` in its formulas.
+    x0 : float, sequence or dict
+        The starting point.
+    target : float or str
+        A level, reached from whichever side x0 is on, or a condition such as "abs(x) > 1" or
+        "x > 0.5 and n == 0".
+    n0 : int or sequence
+        The starting state, or a probability for each state.
+    method : {"backward", "asymptotic"}
+        "backward" solves the backward equation on a mesh that it chooses and refines: to 0.1% for
+        one or two states and 1% for more, up to 501 states. "asymptotic" is the weak-noise formula
+        C·exp(ΔΦ/ε) with its prefactor C, for a target beyond the top of a barrier. Its relative
+        error is of order ε, and it does not depend on n0.
+
+    Returns
+    -------
+    float
+        It is `inf` if the target may never be reached, or if excursions make the mean diverge.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the result may miss that accuracy, or is finite but too large for a float.
+
+    Examples
+    --------
+    >>> from hybridnb import models
+    >>> print(f"{mean_passage_time(models.feedback_gene(eps=0.001), 0.034, 0.6):.3e}")
+    2.144e+26
+    """
+    model = require_hybrid(model, "mean_passage_time", steady=True)
+    method = choice(method, "method", ("backward", "asymptotic"))
+    if len(model.variables) > 1:
+        raise ValueError(
+            f"mean_passage_time needs a model with one variable, but this one has {len(model.variables)} "
+            f"({', '.join(model.variables[:6])}). Sample it with passage_times, or find the exponent "
+            "with least_action_path."
+        )
+    start, weights = read_start(model, x0, n0)
+    for coefficient in (drift, diffusion, jump_rates):
+        coefficient(model, start)  # each refuses a formula that fails at x0
+    line = Line(model, _condition(model, target, start[0]), float(start[0]))
+    return (backward_time if method == "backward" else asymptotic_time)(line, weights)
+
+
+def _condition(model: HybridSystem, target: Any, x0: float) -> sp.Basic:
+    target, variable = read_target(model, target), model._equations.variables[0]
+    if isinstance(target, float):
+        return variable >= target if target >= x0 else variable <= target
+    if target.has(TIME):
+        raise ValueError("mean_passage_time does not apply to a target that depends on the time t.")
+    if any(equality.has(variable) for equality in target.atoms(sp.Eq)):
+        raise ValueError(
+            f"The target tests {variable} for equality. Give the level as a number, or use < or >."
+        )
+    return target
