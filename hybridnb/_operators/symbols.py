@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from hybridnb._checks import shown
+from hybridnb._checks import Array, shown
 from hybridnb._operators.spin import bra, exact, ket, read_angles
 
 MAX_UPPER_STATES = 16  # upper symbols grow like 4^states, and their integrals lose as many digits
@@ -61,13 +61,13 @@ def upper_symbol(matrix: Any, theta: Any, phi: Any) -> Any:
     sharpened = np.empty_like(matrix)
     for step in range(1 - states, states):
         sources = np.arange(max(0, -step), states - max(0, step))
-        inverse = np.array(_sharpening(states - 1, step), matrix.dtype)
+        inverse = _sharpening(states - 1, step, matrix.dtype)
         sharpened[..., sources + step, sources] = matrix[..., sources + step, sources] @ inverse.T
     return diagonal_symbol(sharpened, theta, phi)
 
 
 @cache
-def _sharpening(units: int, step: int) -> sp.Matrix:
+def _sharpening(units: int, step: int, dtype: np.dtype) -> Array:
     """The inverse of the blurring B → ∫ds |s⟩⟨s|B|s⟩⟨s|, on the entries B[m + step, m].
 
     The integral over φ keeps each diagonal of B to itself, and that over z is a Beta function.
@@ -78,21 +78,22 @@ def _sharpening(units: int, step: int) -> sp.Matrix:
         top = (units + 1) * comb(units, n) * comb(units, m)
         return sp.Rational(top, (2 * units + 1) * comb(2 * units, n + m))
 
-    return sp.Matrix([[integral(row + step, m) for m in sources] for row in sources]).inv()
+    blurring = sp.Matrix([[integral(row + step, m) for m in sources] for row in sources])
+    return np.array(blurring.inv(), dtype)
 
 
 def _read(matrix: Any, theta: Any, phi: Any) -> tuple[Any, Any, Any]:
     """The matrix as an array, of SymPy objects if anything is symbolic, and the angles to match."""
-    wanted = f"matrix must be a square array of finite numbers or SymPy expressions, but is {shown(matrix)}."
+    wanted = "matrix must be a square array of finite numbers or SymPy expressions"
     try:
         array = np.asarray(matrix)
         symbolic = array.dtype == object and any(isinstance(entry, sp.Expr) for entry in array.flat)
         numbers = [entry for entry in array.flat if not isinstance(entry, sp.Expr)] if symbolic else array
         finite = np.isfinite(np.asarray(numbers, complex)).all()
     except (TypeError, ValueError):
-        raise TypeError(wanted) from None
+        raise TypeError(f"{wanted}, but is {shown(matrix)}.") from None
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1] or not finite:
-        raise ValueError(wanted)
+        raise ValueError(f"{wanted}, but is {shown(matrix)}.")
     maths, theta, phi = read_angles(theta, phi, symbolic=symbolic)
     if maths is np:
         return array.astype(complex, copy=False), theta, phi
