@@ -63,3 +63,15 @@ def _shares(old: Array, new: Array) -> sparse.csr_array:
     rows, columns = (np.searchsorted(edges[1:-1], middles) for edges in (new, old))
     shares = lengths / np.bincount(columns, lengths)[columns]
     return sparse.csr_array((shares, (rows, columns)), shape=(len(new) - 1, len(old) - 1))
+
+
+def cell_averages(p: Array, *, inverse: bool = False) -> Array:
+    """Averages p + h²p″/24 from values at the centres, shaped (states, *cells). Mass and sign are kept."""
+    p = p.copy()
+    for axis in range(1, p.ndim):
+        row = np.moveaxis(p, axis, 0)
+        most = np.minimum(row[:-1], row[1:]).clip(0) / 8  # so that a sharp edge stays where it is
+        moved = np.clip((row[1:] - row[:-1]) / (-24 if inverse else 24), -most, most)
+        row[:-1] += moved
+        row[1:] -= moved
+    return p

@@ -18,7 +18,7 @@ _MOST_SAMPLES = 2**20
 def initial_density(model: Model, x0: Any, n0: Any, mesh: Mesh) -> Array:
     """Cell averages with shape (states, *cells) and mass 1.
 
-    A point is shared between the nearest centres so that its mean is kept. A function is averaged over each cell.
+    A point is shared between the nearest centres so that its mean is kept.
     """
     if callable(x0):
         masses, weights = _from_function(model, x0, n0, mesh)
@@ -33,7 +33,7 @@ def _point_masses(names: Sequence[str], point: Array, mesh: Mesh) -> Array:
     for name, value, (low, high, cells) in zip(names, point, mesh.ranges, strict=True):
         if not low <= value <= high:
             raise ValueError(
-                f"x0 has {name} = {value:g}, outside the grid, which spans [{low:g}, {high:g}]. Widen the grid."
+                f"x0 has {name} = {value:g}, outside the grid [{low:g}, {high:g}]. Widen the grid."
             )
         position = np.clip(round((value - low) / (high - low) * cells - 0.5, 9), 0, cells - 1)
         shares.append((1 - np.abs(np.arange(cells) - position)).clip(0))

@@ -1,0 +1,146 @@
+"""Advance the CK equation in time, with steps that neither fast switching nor a fine mesh restricts.
+
+The method is ROS34PW2 of Rang and Angermann: third order, L-stable, and a W-method, which means that
+it keeps its order whatever matrix stands in for the Jacobian. So the limiter need not be differentiated.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from hybridnb._checks import Array
+from hybridnb._density.problem import FEW_STATES, Ends
+from hybridnb._density.scheme import Scheme
+from hybridnb._model.formulas import TIME
+
+_GAMMA = 0.435866521508459
+_ALPHAS = np.array(
+    [[0, 0, 0, 0], [2 * _GAMMA, 0, 0, 0], [0.84457060015369423, -0.11299064236484185, 0, 0], [0, 0, 1, 0]]
+)
+_GAMMAS = _GAMMA * np.eye(4) + np.array(
+    [
+        [0, 0, 0, 0],
+        [-2 * _GAMMA, 0, 0, 0],
+        [-0.90338057013044082, 0.054180672388095326, 0, 0],
+        [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, 0],
+    ]
+)
+_THIRD_ORDER = _ALPHAS[-1] + _GAMMAS[-1]
+_SECOND_ORDER = np.array([0.37810903145369372, -0.096042292212423178, 0.5, _GAMMA / 2])
+# In these variables (Hairer and Wanner, section IV.7) a stage needs no product with the Jacobian.
+_INVERSE = np.linalg.inv(_GAMMAS)
+_TO_STAGE, _FROM_EARLIER = _ALPHAS @ _INVERSE, -np.tril(_INVERSE, -1)
+_TO_STEP, _TO_ERROR = _THIRD_ORDER @ _INVERSE, (_THIRD_ORDER - _SECOND_ORDER) @ _INVERSE
+_STAGE_TIMES, _TREND_WEIGHTS = _ALPHAS.sum(axis=1), _GAMMAS.sum(axis=1)
+
+
+def factor(matrix: sparse.sparray) -> SuperLU:
+    """The LU factors of a matrix with a strong diagonal, in an order that keeps them sparse."""
+    return splu(
+        matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.001, options={"SymmetricMode": True}
+    )
+
+
+class Stepper:
+    """The cells' masses `p` at time `t`."""
+
+    def __init__(self, scheme: Scheme, p: Array) -> None:
+        self.scheme, self.p, self.t, self.ends = scheme, p, 0.0, Ends(scheme)
+        equations = scheme.model._equations
+        self.rates_vary = any(jump.rate.has(TIME) for jump in equations.jumps)
+        self.flow_varies = any(f.has(TIME) for f in (*equations.drift, *sum(equations.diffusion, ())))
+        self.switching, self.fluxes, self.built_at = scheme.switching(), scheme.fluxes(), 0.0
+        self.narrow = len(scheme.axes) == 1 and scheme.model.states <= FEW_STATES
+        self.factors: dict[str, SuperLU] = {}
+        self.jacobian = self._jacobian()
+        self.tolerance = 0.3 / max(*scheme.mesh.shape, 100) ** 2
+        self.wanted = math.inf  # the step that the last error estimate asks for
+        self.interval = (0.0, 0.0)
+        self.steps = 0
+
+    def advance(self, end: float) -> None:
+        """Go on to the time `end`. The formulas must be smooth in t on the way."""
+        start, span = self.t, end - self.t
+        if span <= 0:
+            return
+        margin = min(span / 2, 1e-14 * end)
+        self.interval = (start + margin, end - margin)
+        # Steps are span/2ᵏ, so that they land on `end` and few matrices are factored.
+        done, parts = 0, 1
+        while done < parts:
+            while span / parts > self.wanted:
+                done, parts = 2 * done, 2 * parts
+            while done % 2 == 0 and parts > 1 and 2 * span / parts <= self.wanted:
+                done, parts = done // 2, parts // 2
+            if parts > 2**200:
+                raise ValueError(
+                    f"The density cannot be followed past t = {self.t:g}: the step falls to zero."
+                )
+            if self._try_step(span / parts):
+                done += 1
+                self.t = start + span * (done / parts)
+                if self.flow_varies:
+                    self.ends.look_for_exits(self._inside(self.t))
+                self.ends.watch(self.p)
+        self.t = end
+
+    def _try_step(self, dt: float) -> bool:
+        p, t = self.p, self.t
+        self.steps += 1
+        slope, trend = self._slope(p, t), None
+        if self.rates_vary or self.flow_varies:
+            if ((jacobian := self._jacobian()) != self.jacobian).nnz:
+                self.jacobian, self.factors = jacobian, {}
+            trend = (self._slope(p, t + 1e-4 * dt) - slope) / 1e-4
+        solve, stages = self._factors(dt).solve, np.zeros((4, len(p)))
+        for i in range(4):
+            if i:
+                slope = self._slope(p + _TO_STAGE[i] @ stages, t + _STAGE_TIMES[i] * dt)
+                slope += (_FROM_EARLIER[i] / dt) @ stages
+            stages[i] = solve(slope if trend is None else slope + _TREND_WEIGHTS[i] * trend)
+        new = p + _TO_STEP @ stages
+        error = np.abs(_TO_ERROR @ stages).sum() / (self.tolerance + dt * self._mesh_error_rate(p, dt))
+        growth = 0.9 / max(error, 1e-3) ** (1 / 3) if math.isfinite(error) else 0
+        if error <= 1:
+            self.p, self.wanted = new / new.sum(), dt * max(growth, 1.001)
+        else:
+            self.wanted = dt * max(growth, 0.01)
+        return bool(error <= 1)
+
+    def _mesh_error_rate(self, p: Array, dt: float) -> float:
+        """How fast the mesh itself errs on a sharp front. Steps need be no more accurate than that."""
+        rate = 0.0
+        for flux in self.fluxes:
+            crossings = np.minimum(flux.speed / flux.axis.width, 1 / dt)
+            rate += np.abs(np.diff((crossings * p).reshape(self.scheme.shape), 6, flux.axis.index)).sum()
+        return rate / 120
+
+    def _slope(self, p: Array, t: float) -> Array:
+        if (t := self._inside(t)) != self.built_at:
+            self.built_at = t
+            if self.rates_vary:
+                self.switching = self.scheme.switching(t)
+            if self.flow_varies:
+                self.fluxes = self.scheme.fluxes(t)
+        change = self.switching @ p
+        for flux in self.fluxes:
+            flux.add_limited(p, change)
+        return change
+
+    def _inside(self, t: float) -> float:
+        return min(max(t, self.interval[0]), self.interval[1])
+
+    def _jacobian(self) -> sparse.csr_array:
+        return self.scheme.operator(self.switching, self.fluxes, "accurate" if self.narrow else "monotone")
+
+    def _factors(self, dt: float) -> SuperLU:
+        key = f"{dt:.8e}"  # equally spaced times differ by rounding
+        if key not in self.factors:
+            while len(self.factors) > 20 or sum(lu.nnz for lu in self.factors.values()) > 2e7:
+                del self.factors[next(iter(self.factors))]
+            self.factors[key] = factor(
+                sparse.eye_array(len(self.p), format="csr") / (_GAMMA * dt) - self.jacobian
+            )
+        return self.factors[key]
