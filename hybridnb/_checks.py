@@ -6,6 +6,7 @@ import numbers
 import os
 import reprlib
 import sys
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -44,9 +45,17 @@ def shown(value: object) -> str:
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, and lists the others."""
     known = list(known)
-    nearest = [k for k in known if k.lower() == name.lower()] or difflib.get_close_matches(name, known, 1)
+    spellings = {_spelt_out(k): k for k in reversed(known)}
+    nearest = [spellings[close] for close in difflib.get_close_matches(_spelt_out(name), spellings, 1)]
     listed = ", ".join(known[:20]) + (", …" if len(known) > 20 else "")
     return (f"Did you mean {nearest[0]!r}? " if nearest else "") + f"Known names: {listed or 'none'}."
+
+
+def _spelt_out(name: str) -> str:
+    """`name` in lower case, with α as alpha."""
+    words = [unicodedata.name(letter, "").split() for letter in name[:80]]
+    letters = (word[-1] if "GREEK" in word else letter for word, letter in zip(words, name, strict=False))
+    return "".join(letters).lower()
 
 
 def real(value: Any, what: str, *, finite: bool = True) -> float:
@@ -122,5 +131,6 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse work that needs `size` bytes, if they cannot fit."""
     if size > (limit := memory_limit()):
         raise ValueError(
-            f"{what} needs {size / 1e9:,.1f} GB of memory, and the limit here is {limit / 1e9:,.1f} GB. {remedy}"
+            f"{what} needs {size / 1e9:,.1f} GB of memory, and the limit here is {limit / 1e9:,.1f} GB. "
+            + remedy
         )

@@ -80,11 +80,9 @@ class Definition:
         self.fields = {key: read_mapping(value, key, "{'x': '1 - x'}") for key, value in fields.items()}
         self.rates = read_mapping(rates, "rates", "{(0, 1): 'beta', (1, 0): 'alpha'}")
         leading = next(iter(fields))
-        keys = [
-            *self.fields[leading],
-            *(k for k in self.fields.get("death", ()) if k not in self.fields[leading]),
-        ]
-        self.variables = tuple(read_name(key, "a variable") for key in keys)
+        variables = [read_name(key, "a variable") for key in self.fields[leading]]
+        dying = [read_name(key, "a variable") for key in self.fields.get("death", ())]
+        self.variables = (*variables, *(name for name in dying if plain(name) not in map(plain, variables)))
         if not self.variables:
             raise ValueError(f"{leading} is empty. Give at least one variable, as in {{'x': '1 - x'}}.")
         given = read_mapping(params, "params", "{'gamma': 1}")
@@ -117,6 +115,8 @@ class Definition:
                 listed.setdefault(target - source, [sp.S.Zero] * self.count)[source] = rate
             else:
                 step = _read_step(key)
+                if abs(step) >= self.count > 1 and self.states.is_number:
+                    raise ValueError(f"The step {step:+d} always leaves a chain of {self.count} states.")
                 rates[step] = self._in_n(formula, f"the rate of the step {step:+d}")
         for step, options in listed.items():
             if step in rates:
@@ -156,6 +156,10 @@ class Definition:
         entries = [entry for field in (*self.fields.values(), self.rates) for entry in field.values()]
         lengths = [len(entry) for entry in entries if is_sequence(entry)]
         named = {state for key in self.rates if isinstance(key, tuple) for state in _read_pair(key)}
+        if 0 in lengths:
+            raise ValueError(
+                "A list of formulas is empty. Give one for each state, or a single formula in n."
+            )
         steps = [_read_step(key) for key in self.rates if not isinstance(key, tuple)]
         if steps and not lengths:
             raise ValueError("Steps in n do not show how many states there are: add states=, as in 'N + 1'.")
@@ -195,6 +199,10 @@ def _read_pair(key: tuple[Any, ...]) -> tuple[int, int]:
 
 
 def _read_step(key: Any) -> int:
+    if isinstance(key, str):
+        raise TypeError(
+            f"A key of rates is a pair (from, to) or a step such as +1, not the text {shown(key)}."
+        )
     step = whole(key, "A key of rates that is not a pair (from, to)", least=None)
     if step == 0:
         raise ValueError("The step 0 in rates goes nowhere. Use steps such as +1 and -1.")

@@ -9,6 +9,7 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dict
 
 from hybridnb._model.equations import ByState, Equations, in_state
 from hybridnb._model.formulas import EPS, OMEGA, STATE, symbol
+from hybridnb._model.tokens import plain
 
 _MOST_ROWS = 12
 _NAME = re.compile(r"([^\W\d_]+)(?:_?(\d+)|_([^\W_]+))?")
@@ -18,7 +19,7 @@ def name_in_latex(name: str) -> str:
     """A name as mathematics: a Greek letter, a subscript, or else an upright word."""
     if name == "eps":
         return r"\varepsilon"
-    if not (match := _NAME.fullmatch(name)):
+    if not (match := _NAME.fullmatch(name := plain(name))):
         return r"\mathrm{" + name.replace("_", r"\_") + "}"
     stem, index = match[1], match[2] or match[3]
     if stem.lower() in greek_letters_set and stem[1:].islower():
@@ -36,6 +37,14 @@ class _Printer(LatexPrinter):
 
     def _print_Symbol(self, name: sp.Symbol, style: str = "plain") -> str:
         return self.names.get(name) or name_in_latex(name.name)
+
+    def _print_Max(self, largest: sp.Expr, exp: str | None = None) -> str:
+        first, *others = largest.args
+        if others == [-first]:  # the parser's form of abs
+            return self._print_Abs(
+                sp.Abs(largest.args[first.could_extract_minus_sign()], evaluate=False), exp
+            )
+        return super()._print_Max(largest, exp)
 
     def _print_Float(self, number: sp.Float) -> str:
         return re.sub(r"\.0\b", "", super()._print_Float(sp.Float(number, 8)))

@@ -14,17 +14,35 @@ from sympy.printing.numpy import SciPyPrinter
 
 from hybridnb._checks import Array
 from hybridnb._model.formulas import STATE, TIME, symbol
+from hybridnb._model.procedure import shared_runs
 from hybridnb._model.systems import Model
 
 _ROUNDING = 1e-12  # a rate this far below zero, relative to the largest, is a rounded zero
 
 
 class _Printer(SciPyPrinter):
+    """NumPy source in which the user's names never appear."""
+
+    def __init__(self, arguments: Sequence[sp.Symbol]) -> None:
+        super().__init__({"fully_qualified_modules": False, "inline": True})
+        self.names = {argument: f"arg{index}" for index, argument in enumerate(arguments)}
+
+    def _print_Symbol(self, name: sp.Symbol) -> str:
+        return self.names[name]
+
+    _print_Dummy = _print_Symbol
+
     def _print_Float(self, number: sp.Float) -> str:
         return repr(float(number))
 
     def _print_ByState(self, choice: sp.Expr) -> str:
         return f"by_state({', '.join(map(self._print, choice.args))})"
+
+    def _print_Heaviside(self, step: sp.Expr) -> str:
+        return f"heaviside({', '.join(map(self._print, step.args))})"
+
+    def _print_DiracDelta(self, spike: sp.Expr) -> str:  # the curvature of abs, min or max, off the kink
+        return "0.0"
 
     def _print_And(self, condition: sp.Basic) -> str:  # SymPy's own does not broadcast
         return "(" + " & ".join(map(self._print, condition.args)) + ")"
@@ -46,15 +64,13 @@ def _by_state(state: Array, *options: Any) -> Array:
 
 @lru_cache(maxsize=512)
 def _compiled(formulas: tuple[sp.Basic, ...], symbols: tuple[sp.Symbol, ...]) -> Callable[..., list[Any]]:
-    # The user's names never reach the generated source.
-    safe = {original: symbol(f"arg{index}") for index, original in enumerate(symbols)}
-    with sp.evaluate(False):
-        renamed = [formula.xreplace(safe) for formula in formulas]
+    printer = _Printer(symbols)
     return sp.lambdify(
-        list(safe.values()),
-        renamed,
+        [symbol(printer.names[argument]) for argument in symbols],
+        list(formulas),
         modules=[{"by_state": _by_state}, "scipy", "numpy"],
-        printer=_Printer({"fully_qualified_modules": False, "inline": True}),
+        printer=printer,
+        cse=shared_runs,
         docstring_limit=0,
     )
 

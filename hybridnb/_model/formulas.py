@@ -1,22 +1,26 @@
 """Build a SymPy expression from a formula, against a list of what is allowed."""
 
 import ast
-import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from sympy.codegen.cfunctions import expm1, log1p
 from sympy.logic.boolalg import Boolean
 
 from hybridnb._checks import real, shown, suggestion
-from hybridnb._model.tokens import KEYWORDS, MAX_DEPTH, MAX_LENGTH, FormulaError, plain, syntax_tree
-
-MAX_EXPONENT = 1000
-MAX_CHOICES_IN_A_CONDITION = 3  # SymPy multiplies them out
+from hybridnb._model.functions import FUNCTIONS, MAX_EXPONENT, as_condition, as_number, floor, power
+from hybridnb._model.tokens import (
+    COMMA_ADVICE,
+    KEYWORDS,
+    MAX_DEPTH,
+    MAX_LENGTH,
+    FormulaError,
+    plain,
+    syntax_tree,
+)
 
 
 def symbol(name: str) -> sp.Symbol:
@@ -27,66 +31,16 @@ def symbol(name: str) -> sp.Symbol:
 STATE, TIME, EPS, OMEGA = (symbol(name) for name in ("n", "t", "eps", "omega"))
 
 
-def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    if exponent.is_number and base.is_number:
-        try:
-            value = math.pow(base, exponent)
-        except OverflowError:
-            raise FormulaError("a power in it is too large; the limit is 1.8e308") from None
-        except ValueError:
-            raise FormulaError("a power in it is not a real number") from None
-        return base**exponent if abs(exponent) <= 64 else sp.Float(value)
-    if exponent.is_number and abs(exponent) > MAX_EXPONENT:
-        raise FormulaError(f"an exponent in it is too large; the limit is {MAX_EXPONENT}")
-    if exponent.is_Float and (2 * float(exponent)).is_integer():
-        exponent = sp.Rational(float(exponent))
-    return base**exponent
-
-
-def _extreme(kind: type) -> Callable[..., sp.Expr]:
-    # Left to evaluate, SymPy tries to order every pair of arguments, which is slow.
-    return lambda a, b, *more: kind(a, b, *more, evaluate=all(v.is_number for v in (a, b, *more)))
-
-
-def _step(x: sp.Expr, at_zero: sp.Expr = sp.S.Half) -> sp.Expr:
-    return sp.Piecewise((1, _condition(x > 0)), (0, x < 0), (at_zero, True))
-
-
-def _unary(function: Callable[[sp.Expr], sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:
-    return lambda x: function(x)  # SymPy's own take further arguments, which would hide a decimal comma
-
-
-_SAME_IN_SYMPY = ["exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc", "floor"]
-_INVERSES = ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
-_FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
-    **{name: _unary(getattr(sp, name)) for name in _SAME_IN_SYMPY},
-    **{prefix + name: _unary(getattr(sp, "a" + name)) for name in _INVERSES for prefix in ("a", "arc")},
-    **dict.fromkeys(["abs", "fabs"], _unary(sp.Abs)),
-    **dict.fromkeys(["ceil", "ceiling"], lambda x: -sp.floor(-x)),
-    **dict.fromkeys(["min", "minimum"], _extreme(sp.Min)),
-    **dict.fromkeys(["max", "maximum"], _extreme(sp.Max)),
-    **dict.fromkeys(["pow", "power"], _power),
-    "ln": _unary(sp.log),
-    "log2": lambda x: sp.log(x) / sp.log(2),
-    "log10": lambda x: sp.log(x) / sp.log(10),
-    "log1p": _unary(log1p),
-    "expm1": _unary(expm1),
-    "sech": lambda x: 1 / sp.cosh(x),
-    "coth": lambda x: 1 / sp.tanh(x),
-    "sign": lambda x: sp.Piecewise((1, _condition(x > 0)), (-1, x < 0), (0, True)),
-    "heaviside": _step,
-    "mod": lambda a, b: a - b * sp.floor(a / b),
-}
 _OPERATORS: dict[type, Callable[[sp.Expr, sp.Expr], sp.Expr]] = {
     ast.Mult: lambda a, b: a * b,
     ast.Div: lambda a, b: a / b,
-    ast.Pow: _power,
-    ast.Mod: _FUNCTIONS["mod"],
-    ast.FloorDiv: lambda a, b: sp.floor(a / b),
+    ast.Pow: power,
+    ast.Mod: FUNCTIONS["mod"],
+    ast.FloorDiv: lambda a, b: floor(a / b),
 }
 _COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge, ast.Eq: sp.Eq, ast.NotEq: sp.Ne}
 _CONSTANTS = {"pi": sp.pi, "π": sp.pi, "ε": EPS}
-_COMMA_ADVICE = "write decimals with a point, as in 0.5, not with a comma"
+_SUBSCRIPTS = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 
 
 def read_name(key: Any, what: str) -> str:
@@ -94,7 +48,7 @@ def read_name(key: Any, what: str) -> str:
     if not isinstance(key, str | sp.Symbol):
         raise TypeError(f"The name of {what} must be a string, but is {shown(key)}.")
     name = str(key).strip()
-    if not name.isidentifier() or plain(name) in KEYWORDS:
+    if not name.translate(_SUBSCRIPTS).isidentifier() or plain(name) in KEYWORDS:
         raise ValueError(
             f"{shown(name)} cannot name {what}: use one word of letters, digits and underscores."
         )
@@ -104,7 +58,7 @@ def read_name(key: Any, what: str) -> str:
 def parse_formula(formula: Any, names: Iterable[str], what: str) -> sp.Expr:
     """A string, a number or a SymPy expression, as an expression in the symbols for `names`."""
     with _blaming(formula, what):
-        return _number(_Reader(names).read(formula, what))
+        return as_number(_Reader(names).read(formula, what))
 
 
 def parse_condition(formula: Any, names: Iterable[str], what: str) -> Boolean:
@@ -124,19 +78,10 @@ def _blaming(formula: Any, what: str) -> Iterator[None]:
         raise ValueError(f"Cannot read {what}, {shown(formula)}: {str(error).rstrip('.')}.") from None
 
 
-def _number(value: sp.Basic) -> sp.Expr:
-    """A condition counts as 1 where it holds, and as 0 elsewhere."""
-    return value if isinstance(value, sp.Expr) else sp.Piecewise((1, _condition(value)), (0, True))
-
-
-def _condition(value: sp.Basic) -> Boolean:
-    if value.count(sp.Piecewise) > MAX_CHOICES_IN_A_CONDITION:
-        raise FormulaError(f"one condition holds too many choices; the limit is {MAX_CHOICES_IN_A_CONDITION}")
-    return sp.Ne(value, 0) if isinstance(value, sp.Expr) else value
-
-
 def _finite(value: sp.Basic) -> sp.Basic:
     """Check each result as it is built, so that SymPy never works on a number without bound."""
+    if any(True for _ in islice(sp.preorder_traversal(value), MAX_LENGTH, None)):
+        raise FormulaError(f"it is too large when written out; the limit is {MAX_LENGTH:,} terms")
     if value.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
         raise FormulaError("it divides by zero, or is infinite or undefined")
     constant = isinstance(value, sp.Expr) and value.is_number
@@ -145,17 +90,20 @@ def _finite(value: sp.Basic) -> sp.Basic:
     for number in [value.evalf()] if constant else value.atoms(sp.Number):
         if abs(number) > np.finfo(float).max:
             raise FormulaError("a number in it is too large; the limit is 1.8e308")
-    long = [r for r in value.atoms(sp.Rational) if max(abs(r.p), r.q) > 2**53]
+    # SymPy would work out exp(k*log(2)) as the whole number 2**k.
+    longest = MAX_EXPONENT if value.has(sp.log) else 2**53
+    long = [r for r in value.atoms(sp.Rational) if max(abs(r.p), r.q) > longest]
     return value.xreplace({r: sp.Float(r.p / r.q) for r in long})
 
 
 def _call(name: str, arguments: list[sp.Expr]) -> sp.Expr:
     try:
-        return _FUNCTIONS[name](*arguments)
+        return FUNCTIONS[name](*arguments)
     except FormulaError:
         raise
     except (TypeError, ValueError):
-        hint = f"; {_COMMA_ADVICE}" if len(arguments) > 1 else ""
+        hint = f"; {COMMA_ADVICE}" if len(arguments) > 1 else ""
+        hint += ", and another base as log(x)/log(base)" if hint and name == "log" else ""
         raise FormulaError(f"{name} cannot take these {len(arguments)} argument(s){hint}") from None
 
 
@@ -194,33 +142,35 @@ class _Reader:
             case ast.Name(placeholder):
                 return self.word(self.words[placeholder])
             case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return sp.Add(*(sign * _number(build(term)) for sign, term in _terms(node)))
+                return sp.Add(*(sign * as_number(build(term)) for sign, term in _terms(node)))
             case ast.BinOp(left, operator, right):
-                return _OPERATORS[type(operator)](_number(build(left)), _number(build(right)))
+                return _OPERATORS[type(operator)](as_number(build(left)), as_number(build(right)))
             case ast.UnaryOp(ast.Not(), operand):
-                return sp.Not(_condition(build(operand)))
+                return sp.Not(as_condition(build(operand)))
             case ast.UnaryOp(sign, operand):
-                return (-1 if isinstance(sign, ast.USub) else 1) * _number(build(operand))
+                return (-1 if isinstance(sign, ast.USub) else 1) * as_number(build(operand))
             case ast.BoolOp(joiner, parts):
                 return (sp.And if isinstance(joiner, ast.And) else sp.Or)(
-                    *(_condition(build(p)) for p in parts)
+                    *(as_condition(build(p)) for p in parts)
                 )
             case ast.Compare(first, relations, rest):
-                sides = pairwise(_number(build(side)) for side in [first, *rest])
+                sides = pairwise(as_number(build(side)) for side in [first, *rest])
                 return sp.And(*(_COMPARISONS[type(r)](*s) for r, s in zip(relations, sides, strict=True)))
             case ast.IfExp(test, chosen, otherwise):
-                branch = (_number(build(chosen)), _condition(build(test)))
-                return sp.Piecewise(branch, (_number(build(otherwise)), True))
+                branch = (as_number(build(chosen)), as_condition(build(test)))
+                return sp.Piecewise(branch, (as_number(build(otherwise)), True))
             case ast.Call(ast.Name(placeholder), arguments, []):
                 name = self.function(self.words[placeholder])
-                return _call(name, [_number(build(argument)) for argument in arguments])
+                return _call(name, [as_number(build(argument)) for argument in arguments])
             case ast.Tuple([_, *_]):
-                raise FormulaError(f"{_COMMA_ADVICE}; formulas for several states go in a list of strings")
+                raise FormulaError(f"{COMMA_ADVICE}; formulas for several states go in a list of strings")
         raise FormulaError("an operator or a term is missing or out of place")
 
     def from_sympy(self, node: Any, build: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
         if node.is_Symbol:
             return self.name(plain(node.name))
+        if node.is_NumberSymbol and node not in (sp.pi, sp.E):
+            return sp.Float(float(node))
         if node.is_Atom and (node.is_number or isinstance(node, Boolean)):
             return node
         if isinstance(node, sp.Piecewise):
@@ -235,6 +185,8 @@ class _Reader:
 
     def word(self, word: str) -> sp.Expr:
         if word[0] in "0123456789.":
+            if np.isinf(float(word)):
+                raise FormulaError("a number in it is too large; the limit is 1.8e308")
             exact = word.replace("_", "").isdigit() and len(word) < 16
             return sp.Integer(int(word)) if exact else sp.Float(float(word))
         module, _, name = word.rpartition(".")
@@ -247,7 +199,7 @@ class _Reader:
             return self.symbols[name]
         if name in _CONSTANTS:
             return _CONSTANTS[name]
-        if name in _FUNCTIONS:
+        if name in FUNCTIONS:
             raise FormulaError(f"{name} is a function: write {name}(...)")
         hint = "For an exponential, write exp(...). " if name == "e" else ""
         raise FormulaError(
@@ -257,11 +209,11 @@ class _Reader:
 
     def function(self, word: str) -> str:
         name = word.rpartition(".")[2].lower()
-        if name in _FUNCTIONS:
+        if name in FUNCTIONS:
             return name
         if word in self.symbols:
             raise FormulaError(f"{word} is not a function; to multiply, write {word}*(...)")
-        raise FormulaError(f"the function {shown(word)} is unknown. {suggestion(name, _FUNCTIONS)}")
+        raise FormulaError(f"the function {shown(word)} is unknown. {suggestion(name, FUNCTIONS)}")
 
 
 def _terms(node: ast.expr) -> Iterator[tuple[int, ast.expr]]:

@@ -5,13 +5,16 @@ import re
 import unicodedata
 from itertools import accumulate, pairwise
 
+from hybridnb._checks import shown
+
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
 
+COMMA_ADVICE = "write decimals with a point, as in 0.5, not with a comma"
 KEYWORDS = frozenset({"if", "else", "and", "or", "not"})
 
 _SPELLINGS = str.maketrans(
-    dict.fromkeys("−–‐‑", "-")
+    dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("×·⋅∙∗", "*")
     | dict.fromkeys("÷⁄∕", "/")
     | dict.fromkeys("\u200b\u2060\ufeff\u00ad", "")
@@ -19,6 +22,8 @@ _SPELLINGS = str.maketrans(
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _FRACTION = re.compile("[¼-¾⅐-⅞]")
+# min and max take any number of terms, so max(x, 0,5) would pass for max(x, 5).
+_COMMA_IN_AN_EXTREME = re.compile(r"(?:min|max)(?:imum)?\((?=[^()]*, )[^()]*(?<![\w.])\d+,\d", re.IGNORECASE)
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
       | (?P<name>(?:(?:np|numpy|math|sp|sympy)\.)?[^\W\d]\w*)
@@ -54,6 +59,8 @@ def syntax_tree(text: str) -> tuple[ast.expr, dict[str, str]]:
     text = plain(_FRACTION.sub(r"(\g<0>)", text)).translate(_SPELLINGS)
     tokens = [(_kind(match), match[0]) for match in _TOKEN.finditer(text)]
     _check(tokens)
+    if _COMMA_IN_AN_EXTREME.search(text):
+        raise FormulaError(f"{COMMA_ADVICE}; between terms, put a space after each comma")
     words, pieces = {}, []
     for index, (kind, token) in enumerate(tokens):
         if kind == "sign":
@@ -65,6 +72,7 @@ def syntax_tree(text: str) -> tuple[ast.expr, dict[str, str]]:
         return ast.parse(" ".join(pieces), mode="eval").body, words
     except SyntaxError:
         hint = "; a choice reads 'a if condition else b'" if "if" in pieces else ""
+        hint += "; write |x| as abs(x)" if text.count("|") > 1 else ""
         raise FormulaError(f"an operator or a term is missing or out of place{hint}") from None
     except (RecursionError, MemoryError):
         raise FormulaError(f"it is too long a chain of operations; the limit is {MAX_DEPTH} levels") from None
@@ -91,5 +99,6 @@ def _check(tokens: list[tuple[str, str]]) -> None:
         starts_term = right_kind != "sign" or (right == "(" and left_kind != "name")
         if ends_term and starts_term:
             raise FormulaError(
-                f"an operator is missing between {left!r} and {right!r}; to multiply, write {left}*{right}"
+                f"an operator is missing between {shown(left)} and {shown(right)}; "
+                "multiply with *, as in 2*x, and call a function with brackets, as in exp(x)"
             )

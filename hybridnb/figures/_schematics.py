@@ -132,8 +132,8 @@ def _box(ax: Axes, centre: Point, width: float, height: float, colour: str) -> N
 
 
 def _arrow(ax: Axes, start: Point, end: Point, **style: Any) -> None:
-    look = {"arrowstyle": "-|>", "mutation_scale": 11, "shrinkA": 0, "shrinkB": 0, "lw": 1.2, "zorder": 4}
-    ax.add_patch(FancyArrowPatch(start, end, color=_INK, **look, **style))
+    style |= {"arrowstyle": "-|>", "mutation_scale": 11, "shrinkA": 0, "shrinkB": 0, "lw": 1.2, "zorder": 4}
+    ax.add_patch(FancyArrowPatch(start, end, color=_INK, **style))
 
 
 def _text(ax: Axes, place: Point, text: str, size: float = 10) -> None:
