@@ -128,8 +128,30 @@ def test_a_doubtful_result_comes_with_a_warning(changes, message):
 
 
 @pytest.mark.parametrize(
+    ("drift", "rate", "message"),
+    [
+        (0, "1e6 if 0.5 < t < 0.500001 else 0", "within one slice"),
+        ("sin(32*pi*t)**2", 1, "within one slice"),  # zero in the middle of every slice
+        (0.5, "100 if 0.2 < x < 0.21 else 0", "within one cell"),
+    ],
+)
+def test_a_feature_between_the_samples_comes_with_a_warning(drift, rate, message):
+    model = hb.HybridSystem({"x": drift}, {(0, 1): rate}, diffusion={"x": 0.02})
+    with pytest.warns(hb.AccuracyWarning, match=message):
+        hb.path_integral(model, norm(0, 0.2).pdf, 1, {"x": (-2, 2, 40)}, slices=16, symbol="exact")
+
+
+def test_a_pulse_that_the_slices_resolve_has_its_full_effect():
+    model = hb.HybridSystem({"x": 0}, {(0, 1): "8 if 0.5 < t < 0.625 else 0"})
+    found = hb.path_integral(model, norm(0, 0.2).pdf, 1, {"x": (-2, 2, 40)}, slices=16, symbol="exact")
+    assert found.p[0].sum() * found.cell_volume == pytest.approx(np.exp(-1))
+
+
+@pytest.mark.parametrize(
     ("changes", "message"),
     [
+        ({"x0": norm(1.5, 0.1).pdf}, "x0 reaches an end"),
+        ({"model": hb.HybridSystem({"x": 0}, diffusion={"x": -1})}, "negative"),
         ({"x0": 0.5}, "point 0.5, which is too sharp"),
         ({"x0": norm(0.5, 0.005).pdf}, "start x0 is too sharp"),
         ({"slices": 2}, "Too few slices"),

@@ -26,9 +26,9 @@ def lattice(model: HybridSystem, grid: Any, method: str) -> tuple[Array, Array]:
     return low + width * (np.arange(cells) + 0.5), 2 * np.pi * np.fft.fftfreq(cells, width)
 
 
-def coefficients(model: HybridSystem, x: Array, t: float) -> tuple[Array, Array, Array]:
-    """Fₙ and εDₙ with shape (cells, states), and Q/ε with shape (cells, to, from)."""
-    points = x[:, None]
+def coefficients(model: HybridSystem, x: Array, t: Array | float) -> tuple[Array, Array, Array]:
+    """Fₙ and εDₙ with shape (..., states), and Q/ε with shape (..., to, from)."""
+    points = x[..., None]
     return (
         evaluation.drift(model, points, t)[..., 0],
         evaluation.diffusion(model, points, t)[..., 0, 0] * model.eps,

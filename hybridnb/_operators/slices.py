@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from hybridnb._checks import Array
+from hybridnb._model.formulas import TIME
 from hybridnb._model.systems import HybridSystem
 from hybridnb._operators.grid import coefficients
 from hybridnb._operators.spin import bra, ket, quadrature
@@ -18,6 +19,7 @@ class Slice:
 
     def __init__(self, model: HybridSystem, x: Array, p: Array, symbol: str) -> None:
         self.model, self.x, self.symbol = model, x, symbol
+        self.width, self.changing = x[1] - x[0], model._equations.uses(TIME)
         self.p = np.abs(p[: len(p) // 2 + 1])  # the negative momenta give the complex conjugates
         spin = (model.states - 1) / 2
         self.theta, self.phi, weight = quadrature(spin, 0 if symbol == "exact" else _DEGREE)

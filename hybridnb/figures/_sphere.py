@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from hybridnb._checks import Array, real_array
+from hybridnb._checks import real_array
 from hybridnb.figures._style import COLOURS, axes_or_new
 
 _TILT, _TURN = 0.35, 0.45  # the viewer's latitude and longitude
@@ -52,7 +52,7 @@ def _curve(ax: Axes, theta: Any, phi: Any, **style: Any) -> None:
     ax.plot(across, np.where(depth >= 0, up, np.nan), **style)
 
 
-def _projected(theta: Any, phi: Any) -> tuple[Array, Array, Array]:
+def _projected(theta: Any, phi: Any) -> tuple[Any, Any, Any]:
     """To the right, upwards, and towards the viewer."""
     forward, height = np.sin(theta) * np.cos(phi - _TURN), np.cos(theta)
     return (
