@@ -1,0 +1,109 @@
+"""One long path, two threads, and how time and memory grow."""
+
+import hashlib
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from measuring import (
+    at_least,
+    at_most,
+    in_new_process,
+    in_turns,
+    megabytes,
+    table,
+    timed,
+    verdict,
+    wall_timed,
+)
+from workloads import TIMES, WORKLOADS, summary, yardstick
+
+
+def long():
+    row = table(
+        "One long path; the target is 0.5", "workload", "horizon", "seconds", "speed ÷ C", "answer".ljust(16)
+    )
+    for name, pieces in [("W1", 20_000), ("W6", 10_000)]:
+        work, gaps = WORKLOADS[name], len(TIMES) - 1
+        times = np.linspace(0, pieces * TIMES[-1], pieces * gaps + 1)  # the work and the output of C's paths
+        ours = partial(timed, work.simulate, 1, times, work.model())
+        (seconds, path), (theirs, _) = in_turns(ours, partial(yardstick, name, pieces))
+        # Values ten time units apart are as good as independent.
+        answer = work.check(f"one long path of {name}", summary(path.x[0, gaps::gaps, 0]))
+        row(name, times[-1], seconds, at_least(theirs / seconds, 0.5), answer)
+
+
+def _on_the_wall_clock():
+    runs = {}
+    for name, work in WORKLOADS.items():
+        ((seconds, paths),) = in_turns(
+            partial(wall_timed, work.simulate, 2 * work.paths, TIMES, work.model())
+        )
+        runs[name] = (
+            seconds,
+            hashlib.sha256(np.ascontiguousarray(paths.x)).digest(),
+            summary(paths.x[:, -1, 0]),
+        )
+    return runs
+
+
+def _copies_of_the_yardstick(count):
+    with ThreadPoolExecutor(count) as pool:
+        return wall_timed(lambda: list(pool.map(partial(yardstick, "W5"), [5000] * count)))
+
+
+def threads():
+    if len(os.sched_getaffinity(0)) < 2:
+        print("\nTwo threads: skipped, since there is one CPU.")
+        return
+    one, two = (in_new_process(_on_the_wall_clock, HYBRIDNB_THREADS=count) for count in "12")
+    columns = ["one thread, s", "two threads, s", "gain", "answer".ljust(16), "same bits"]
+    row = table("Two threads, by the wall clock; the target is 1.8 on two real cores", "workload", *columns)
+    for name, work in WORKLOADS.items():
+        (slow, digest, _), (fast, same_digest, ends) = one[name], two[name]
+        answer = work.check(f"{name} on two threads", ends)
+        same = verdict(f"the bits of {name} on two threads", digest == same_digest)
+        row(name, slow, fast, at_least(slow / fast, 1.8), answer, same)
+    (alone, _), (together, _) = in_turns(*(partial(_copies_of_the_yardstick, count) for count in (1, 2)))
+    print(
+        f"\nTwo copies of the C program gain {2 * alone / together:.2f}, which is what this machine allows."
+    )
+
+
+def _grown(name, paths, horizon=1, channels=1):
+    """The seconds, the megabytes beyond the output, and the ends of one run in a fresh process."""
+    work = WORKLOADS[name]
+    model = work.model().with_params(N=20 * channels) if channels > 1 else work.model()
+    work.simulate(256, TIMES[:2], model)
+    before = megabytes("VmRSS")
+
+    def run():
+        seconds, result = timed(work.simulate, paths, horizon * TIMES, model)
+        return seconds, (result.x.nbytes + result.n.nbytes) / 1e6, summary(result.x[:, -1, 0])
+
+    ((seconds, output, ends),) = in_turns(run)
+    return seconds, megabytes() - before - output, ends
+
+
+def _expected(name, channels):
+    """The channels' variance, and their mean's distance from the fixed point ½, fall as 1/N."""
+    work = WORKLOADS[name]
+    return replace(work, mean=0.5 + (work.mean - 0.5) / channels, variance=work.variance / channels)
+
+
+def growth():
+    title = "Ten times the work; the targets are at most 11 times the time, and 100 MB beyond the output"
+    row = table(title, "what grows".ljust(28), "seconds", "time ratio", "extra MB", "answer".ljust(16))
+    for what, name, small, large in [
+        ("paths, to 500,000", "W1", (50_000, 1, 1), (500_000, 1, 1)),
+        ("paths, to 50,000", "W4", (5000, 1, 1), (50_000, 1, 1)),
+        ("horizon, to 1,000", "W1", (5000, 10, 1), (5000, 100, 1)),
+        ("channels, to 2,000", "W3", (512, 1, 10), (512, 1, 100)),
+    ]:
+        (before, _, _), (after, extra, ends) = (
+            in_new_process(_grown, name, *size) for size in (small, large)
+        )
+        answer = _expected(name, large[-1]).check(f"{name} with more {what}", ends)
+        row(f"{name}: {what}", after, at_most(after / before, 11), at_most(max(extra, 0), 100), answer)

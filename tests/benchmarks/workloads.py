@@ -1,0 +1,97 @@
+"""The six sampling workloads, their right answers, and the yardstick that baseline.c sets."""
+
+import json
+import math
+import subprocess
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from measuring import STANDARD_ERRORS, timed, verdict
+
+import hybridnb as hb
+
+EPS, DT = 0.1, 1e-3
+TIMES = np.linspace(0, 10, 101)
+REST = [-0.14292, 0.13840]  # of the Morris–Lecar neuron
+
+_build = tempfile.TemporaryDirectory()
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The mean and variance of x(10) come from the backward or moment equations, with no sampling."""
+
+    model: Callable
+    mean: float
+    variance: float
+    kurtosis: float  # sampled, and rounded up: it only sets the standard error of a variance
+    target: float  # our speed ÷ the yardstick's
+    paths: int
+    x0: float = 0.5
+    dt: float | None = None
+
+    def simulate(self, paths, times=TIMES, model=None):
+        return hb.simulate(model or self.model(), self.x0, times, paths=paths, seed=1, dt=self.dt)
+
+    def ours(self, paths):
+        """The CPU seconds of a run, and the summary of its ends."""
+        seconds, result = timed(self.simulate, paths, TIMES, self.model())
+        return seconds, summary(result.x[:, -1, 0])
+
+    def check(self, what, sampled):
+        """Judge a summary by the larger of its two errors, in standard errors."""
+        count, mean, variance = sampled
+        errors = [
+            (mean - self.mean) / math.sqrt(self.variance / count),
+            (variance / self.variance - 1) / math.sqrt((self.kurtosis - 1) / count),
+        ]
+        worst = np.abs(errors).max()
+        return verdict(what, worst < STANDARD_ERRORS, f"{worst:.1f} s.e.")
+
+
+def summary(ends):
+    return len(ends), float(np.mean(ends)), float(np.var(ends, ddof=1))
+
+
+def telegraph():
+    return hb.models.gene(eps=EPS)
+
+
+def noisy_feedback():
+    rates = {(0, 1): 1, (1, 0): "0.03 + 4.5*x**2"}
+    return hb.HybridSystem({"x": ["1 - x", "-x"]}, rates, diffusion={"x": 0.01}, eps=EPS)
+
+
+WORKLOADS = {
+    "W1": Workload(telegraph, 0.400005, 0.00470588, 3, target=1.5, paths=50_000),
+    "W2": Workload(
+        lambda: hb.models.feedback_gene(eps=EPS), 0.408104, 0.0929883, 1.6, target=1, paths=100_000
+    ),
+    "W3": Workload(
+        lambda: hb.models.ion_channels(eps=EPS), 0.496407, 0.00060568, 4, target=1, paths=5000, x0=0.2
+    ),
+    "W4": Workload(noisy_feedback, 0.404654, 0.0948863, 1.6, target=3, paths=10_000, dt=DT),
+    "W5": Workload(
+        lambda: hb.langevin(telegraph()), 0.400005, 0.00470588, 3.1, target=5, paths=10_000, dt=DT
+    ),
+    "W6": Workload(
+        lambda: hb.models.gene_copy_numbers(eps=EPS), 0.400005, 0.00870593, 3.1, target=1.5, paths=20_000
+    ),
+}
+
+
+@cache
+def _program(cpu):
+    program, source = Path(_build.name) / cpu, Path(__file__).with_name("baseline.c")
+    subprocess.run(["cc", "-O3", f"-march={cpu}", source, "-lm", "-o", program], check=True)
+    return program
+
+
+def yardstick(name, paths, cpu="native"):
+    """The CPU seconds of baseline.c, and the summary of its ends."""
+    result = json.loads(subprocess.check_output([_program(cpu), name, str(paths)]))
+    return result["seconds"], (paths, result["mean"], result["variance"])
