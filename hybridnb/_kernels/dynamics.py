@@ -1,0 +1,117 @@
+"""A model as a step sees it: where its paths are, and what its formulas give there."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import sympy as sp
+from sympy.logic.boolalg import Boolean
+
+from hybridnb._kernels import layout
+from hybridnb._kernels.formulas import Formulas
+from hybridnb._kernels.intervals import Span, extreme
+from hybridnb._kernels.lanes import Lanes
+from hybridnb._kernels.tables import Table
+from hybridnb._kernels.values import Real, at_least, at_most, finite, where
+from hybridnb._model.equations import Equations, Noise, by_state
+from hybridnb._model.formulas import EPS, OMEGA, STATE, TIME, symbol
+
+# A target level is reached when SIDE·x > LEVEL. Each path has its own, in the rows after x.
+SIDE, LEVEL = symbol("side of the level"), symbol("signed level")
+
+
+class Problem(NamedTuple):
+    """All that a kernel's code depends on. Numbers are not here: they are its constants."""
+
+    equations: Equations
+    walls: tuple[tuple[bool, bool], ...]
+    target: Boolean | None
+    fixed_step: bool
+
+    @property
+    def has_level(self) -> bool:
+        return self.target is not None and self.target.has(LEVEL)
+
+
+class Event(NamedTuple):
+    """A step in n, or in the copy number of one species. `step` is None for the flip of two states."""
+
+    rate: sp.Expr
+    step: int | None
+    species: int | None = None
+
+
+def events_of(equations: Equations) -> list[Event]:
+    events = [Event(rate / EPS, step) for step, rate in equations.jumps]
+    if equations.states == 2:
+        rates = equations.transitions(2)
+        flip = by_state([rates.get(pair, sp.S.Zero) for pair in ((0, 1), (1, 0))])
+        events = [Event(flip / EPS, None)]
+    for species, (birth, death) in enumerate(zip(equations.birth, equations.death, strict=True)):
+        events += [Event(OMEGA * birth, +1, species), Event(OMEGA * death, -1, species)]
+    return [event for event in events if event.rate != 0]
+
+
+class Dynamics:
+    """A problem, bound to the lanes that hold its paths. With copy numbers, the lanes hold m = Ωx."""
+
+    def __init__(self, problem: Problem, lanes: Lanes, table: Table) -> None:
+        equations = problem.equations
+        self.problem, self.lanes = problem, lanes
+        self.variables, self.target = equations.variables, problem.target
+        self.drift = [table.shorten(formula) for formula in equations.drift]
+        self.noise = [Noise(table.shorten(c), tuple(map(table.shorten, v))) for c, v in equations.noise]
+        self.events = [event._replace(rate=table.shorten(event.rate)) for event in events_of(equations)]
+        self.rows = range(layout.FIRST_VARIABLE, layout.FIRST_VARIABLE + len(self.variables))
+
+    @property
+    def position(self) -> list[Real]:
+        return [self.lanes[row] for row in self.rows]
+
+    @position.setter
+    def position(self, x: Sequence[Real]) -> None:
+        for row, value in zip(self.rows, x, strict=True):
+            self.lanes[row] = value
+
+    def at(self, x: Sequence[Span], time: Span) -> Formulas:
+        """The formulas at a point or over a box, in each lane's present state."""
+        if self.problem.equations.birth:
+            x = [count / self.lanes.constant(OMEGA) for count in x]
+        given = {**dict(zip(self.variables, x, strict=True)), TIME: time, STATE: self.lanes[layout.STATE]}
+        if self.problem.has_level:
+            given |= {SIDE: self.lanes[self.rows.stop], LEVEL: self.lanes[self.rows.stop + 1]}
+        return Formulas(self.lanes, given)
+
+    def walls(self, variable: int) -> dict[int, Real]:
+        """A variable's walls, under -1 for the lower and +1 for the upper."""
+        sides = zip((-1, +1), self.problem.walls[variable], strict=True)
+        return {side: self.lanes.constant(("wall", variable, side)) for side, exists in sides if exists}
+
+    def inside(self, x: Sequence[Span]) -> list:
+        """The nearest point, or box, within the walls."""
+        kept = list(x)
+        for i in range(len(kept)):
+            for side, wall in self.walls(i).items():
+                if isinstance(value := kept[i], Real):
+                    kept[i] = at_least(value, wall) if side < 0 else at_most(value, wall)
+                else:
+                    kept[i] = extreme([wall, value], largest=side < 0)
+        return kept
+
+    def time_after(self, span: Real) -> Real:
+        """Rounding never carries this past the next output, nor leaves it just short."""
+        time, stop = self.lanes[layout.TIME], self.lanes[layout.STOP]
+        return where(span >= stop - time, stop, at_most(time + span, stop))
+
+    def check_finite(self, x: Sequence[Real]) -> None:
+        for i, value in enumerate(x):
+            self.lanes.fail(~finite(value), layout.NOT_FINITE, i, value)
+
+    def remember(self) -> Callable[[], None]:
+        """A function that takes the paths back to where they are now."""
+        saved = {row: self.lanes[row] for row in (layout.TIME, layout.STATE, *self.rows)}
+
+        def go_back() -> None:
+            for row, value in saved.items():
+                self.lanes[row] = value
+
+        return go_back

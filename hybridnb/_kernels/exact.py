@@ -1,0 +1,117 @@
+"""The step for a model with no noise: exact in law, by thinning (Lewis and Shedler) over short windows.
+
+Interval arithmetic bounds the rates along the stretch of flow ahead. A jump is proposed at the
+bound's rate, and accepted with probability rate/bound. Windows adapt, to keep the bound tight.
+"""
+
+import math
+from collections.abc import Callable
+
+from hybridnb._kernels import layout
+from hybridnb._kernels.dynamics import Dynamics
+from hybridnb._kernels.events import Rates, rate_bounds
+from hybridnb._kernels.flows import ClosedForm, RungeKutta, affine_drifts
+from hybridnb._kernels.intervals import Interval, Span, choose
+from hybridnb._kernels.lanes import Lanes
+from hybridnb._kernels.streams import exponential
+from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, fma, where
+from hybridnb._model.formulas import TIME
+
+_RESOLUTION = 2.0**-44  # relative: a change this small is a few hundred roundings
+_BRIEF = 2.0**-36  # of the time so far: a window that may pass over a 0/0
+_UNSEEN_DIP = 1e-7  # the most that a rate can integrate to below zero without being caught
+_MOST_FORCED = 10_000
+
+
+def exact_step(dynamics: Dynamics) -> None:
+    moving = [x for x, drift in zip(dynamics.variables, dynamics.drift, strict=True) if drift != 0]
+    watched = [event.rate for event in dynamics.events] + [dynamics.target] * (dynamics.target is not None)
+    if not all(affine_drifts(dynamics)):
+        _thinning_step(dynamics, RungeKutta)
+    elif any(formula.has(TIME, *moving) for formula in watched if formula is not None):
+        _thinning_step(dynamics, ClosedForm)
+    else:
+        _steady_step(dynamics)
+
+
+def _steady_step(dynamics: Dynamics) -> None:
+    """Gillespie's step, for rates that are constant between jumps."""
+    lanes, go_back = dynamics.lanes, dynamics.remember()
+    time = lanes[layout.TIME]
+    left = lanes[layout.STOP] - time
+    rates = Rates(dynamics, dynamics.at(dynamics.position, time))
+    wait = exponential(lanes) / rates.total
+    span = at_most(wait, left)
+    flow = ClosedForm(dynamics, time, span)
+    dynamics.position = end = flow.after(span)
+    lanes[layout.TIME] = dynamics.time_after(span)
+    rates.fire(wait < left)
+    with lanes.only(~(rates.sound & every(finite(end[i]) for i in flow.moving))):
+        rates.check()
+        dynamics.check_finite(end)
+        with lanes.only(lanes.faulty()):
+            go_back()
+
+
+def _thinning_step(dynamics: Dynamics, kind: Callable[..., ClosedForm | RungeKutta]) -> None:
+    lanes, go_back = dynamics.lanes, dynamics.remember()
+    time, start, age = lanes[layout.TIME], dynamics.position, lanes["time since the last jump"]
+    shortest = fma(age, _RESOLUTION, 1e-40 * at_most(lanes.constant("horizon"), 1.0))
+    planned = where(lanes["window"] > 0.0, at_least(lanes["window"], shortest), math.inf)
+    window = at_most(planned, lanes[layout.STOP] - time)
+    last_resort = window <= shortest
+    brief = last_resort | (window <= _BRIEF * time)
+
+    flow = kind(dynamics, time, window)
+    sides = [_unless_narrow(side, x) for side, x in zip(flow.box(), start, strict=True)]
+    box = dynamics.at(sides, _unless_narrow(Interval(time, dynamics.time_after(window)), time))
+    verdict, (dip, ceiling) = flow.judge(box, brief), rate_bounds(dynamics, box)
+    bounded = finite(ceiling - dip)
+    clear = where(bounded, dip * window > -_UNSEEN_DIP, brief)
+    if dynamics.target is not None:
+        clear &= ~box.truth(dynamics.target).maybe
+    usable = clear & verdict.accurate
+    moves = usable | last_resort
+
+    # With no useful bound the window is tiny, and the rate at its end will do for all of it.
+    blind = ~bounded | (last_resort & (ceiling * window > 8.0))
+    clock, mean_wait = exponential(lanes), 1.0 / ceiling
+    wait = clock * mean_wait
+    span = where(blind, window, at_most(wait, window))
+    end, later = flow.after(span), dynamics.time_after(span)
+    rates = Rates(dynamics, dynamics.at(end, later))
+    dynamics.position = [where(moves, new, old) for new, old in zip(end, start, strict=True)]
+    lanes[layout.TIME] = where(moves, later, time)
+    proposed = moves & where(blind, clock < rates.total * window, wait < window)
+    jumped = rates.fire(proposed, where(blind, rates.total, ceiling))
+    lanes["time since the last jump"] = where(jumped, 0.0, where(moves, age + span, age))
+
+    wanted = at_least(window * 0.125, at_most(3.0 * planned, 3.0 * mean_wait))
+    lanes["window"] = at_most(where(clear | moves, wanted, window * 0.25), verdict.next_window)
+
+    forced = ~usable | blind | verdict.strained
+    with lanes.only(moves & (forced | ~(rates.sound & every(map(finite, end))))):
+        for i, lost in enumerate(verdict.lost):
+            lanes.fail(lost & last_resort, layout.NOT_FINITE, i, end[i])
+        dynamics.check_finite(end)
+        retry = ~rates.finite & ~last_resort  # it may have landed on the one point where a rate is 0/0
+        with lanes.only(~retry):
+            rates.check()
+        with lanes.only(forced & (window < 1e-7 * lanes.constant("horizon"))):
+            _count_forced(lanes, time, window)
+        with lanes.only(retry | lanes.faulty()):
+            go_back()
+            lanes["window"] = window * 0.125
+
+
+def _unless_narrow(side: Span, start: Real) -> Span:
+    """Or a window that is short enough to stay off a threshold could be too short to change x at all."""
+    return choose(side.width <= _RESOLUTION * abs(start), start, side) if isinstance(side, Interval) else side
+
+
+def _count_forced(lanes: Lanes, time: Real, window: Real) -> None:
+    """Tiny steps with no long one between them mean that the path slides along a discontinuity."""
+    in_a_row: Mask = time - lanes["time of the last forced step"] < 1e4 * window
+    lanes["forced steps"] = count = where(in_a_row, lanes["forced steps"] + 1.0, 0.0)
+    lanes["time of the last forced step"] = time
+    lanes.fail(count > _MOST_FORCED, layout.CHATTER)

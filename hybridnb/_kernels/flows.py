@@ -1,0 +1,177 @@
+"""The flow between jumps: in closed form where there is one, and otherwise with error control."""
+
+import math
+from collections.abc import Sequence
+from functools import cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+from scipy.integrate import RK45
+
+from hybridnb._kernels.dynamics import Dynamics
+from hybridnb._kernels.elementary import exp_and_expm1
+from hybridnb._kernels.formulas import Formulas
+from hybridnb._kernels.intervals import Interval, Span, choose, high, hull, low, width
+from hybridnb._kernels.roughness import can_be_rough, rough
+from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, fma, greatest, sqrt, where
+from hybridnb._model.equations import ByState
+from hybridnb._model.formulas import TIME
+
+_TOLERANCE = 1e-10  # relative, in one step
+_FAR_BELOW = 1e-28  # a variable this much smaller than another is not followed digit by digit
+
+
+class Verdict(NamedTuple):
+    """What a flow makes of the window that it was given."""
+
+    accurate: Mask
+    strained: Mask  # there is a step or a kink in it
+    lost: list[Mask]  # for each variable: no window, however short, will do
+    next_window: Real
+
+
+@cache
+def linear_parts(formula: sp.Expr, x: sp.Symbol, varying: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, ...]:
+    """(a, b) if the formula is a + bx with neither of them `varying`, and otherwise ()."""
+    if not formula.has(*varying):
+        return formula, sp.S.Zero
+    if formula == x:
+        return sp.S.Zero, sp.S.One
+    if isinstance(formula, sp.Piecewise):
+        values, conditions = zip(*formula.args, strict=True)
+        if any(condition.has(*varying) for condition in conditions):
+            return ()
+        pairs = [linear_parts(value, x, varying) for value in values]
+        return tuple(sp.Piecewise(*zip(part, conditions, strict=True)) for part in zip(*pairs, strict=False))
+    if isinstance(formula, sp.Mul):
+        constant, rest = formula.as_independent(*varying, as_Add=False)
+        return () if rest.is_Mul else tuple(constant * part for part in linear_parts(rest, x, varying))
+    if isinstance(formula, sp.Add | ByState):
+        kept = formula.args[:1] if isinstance(formula, ByState) else ()
+        pairs = [linear_parts(part, x, varying) for part in formula.args[len(kept) :]]
+        return tuple(formula.func(*kept, *part) for part in zip(*pairs, strict=False))
+    return ()
+
+
+def affine_drifts(dynamics: Dynamics) -> list[tuple[sp.Expr, ...]]:
+    varying = (*dynamics.variables, TIME)
+    return [linear_parts(f, x, varying) for f, x in zip(dynamics.drift, dynamics.variables, strict=True)]
+
+
+class ClosedForm:
+    """Each variable follows x′ = a + bx."""
+
+    def __init__(self, dynamics: Dynamics, time: Real, window: Real) -> None:
+        self.dynamics, self.window, self.start = dynamics, window, dynamics.position
+        here = dynamics.at(self.start, time)
+        self.moving = {
+            i: (here(drift), here(a), here(b) if b != 0 else None)
+            for i, (drift, (a, b)) in enumerate(zip(dynamics.drift, affine_drifts(dynamics), strict=True))
+            if drift != 0
+        }
+
+    def after(self, span: Real) -> list[Real]:
+        end = list(self.start)
+        for i, (speed, a, b) in self.moving.items():
+            if b is None:
+                end[i] = fma(speed, span, end[i])
+                continue
+            z, inverse = b * span, 1.0 / b
+            decay, change = exp_and_expm1(z)
+            # The first form keeps its digits as b → 0, and the second as x → −a/b.
+            near = fma(speed, where(abs(z) < 2.0**-60, span, change * inverse), end[i])
+            far = fma(end[i] + a * inverse, decay, -a * inverse)
+            end[i] = where(speed.equals(0.0), end[i], where(z < -0.5, far, near))
+        return self.dynamics.inside(end)
+
+    def box(self) -> list[Span]:
+        """It takes no exponential: (eᶻ − 1)/z is below 1 and 1/|z| for z < 0, and below 1 + z up to 1.7."""
+        box: list[Span] = list(self.start)
+        for i, (speed, _, b) in self.moving.items():
+            span = self.window
+            if b is not None:
+                span = where(b < 0.0, at_most(span, -(1.0 / b)), span * fma(b, span, 1.0))
+            start, end = self.start[i], fma(speed, span, self.start[i])
+            box[i] = Interval(at_most(end, start), at_least(end, start))
+        return self.dynamics.inside(box)
+
+    def judge(self, box: Formulas, brief: Mask) -> Verdict:
+        longest = Real(math.inf)
+        for speed, _, b in self.moving.values():
+            if b is not None:
+                longest = where((b > 0.0) & (abs(speed) > 0.0), at_most(longest, 1.0 / b), longest)
+        return Verdict(self.window <= 1.7 * longest, Mask(False), [], 1.5 * longest)
+
+
+class RungeKutta:
+    """One step of the Dormand–Prince pair. Its interpolant lies within the hull of five Bézier points."""
+
+    def __init__(self, dynamics: Dynamics, time: Real, window: Real) -> None:
+        self.dynamics, self.window, self.start = dynamics, window, dynamics.position
+        self.here = dynamics.at(self.start, time)
+        self.stages = [self._velocity(self.here)[0]]
+        for fraction, weights in zip([*RK45.C[1:], 1.0], [*RK45.A[1:], RK45.B], strict=True):
+            point = [x + change for x, change in zip(self.start, self._combined(weights), strict=True)]
+            there = dynamics.at(dynamics.inside(point), dynamics.time_after(window * float(fraction)))
+            self.stages.append(self._velocity(there)[0])
+        to_bezier = np.array([[math.comb(k, j) / math.comb(4, j) for j in (1, 2, 3, 4)] for k in (1, 2, 3)])
+        controls = map(self._combined, [*to_bezier @ RK45.P.T, RK45.B])
+        self.offsets: list[Sequence[Real]] = list(zip(*controls, strict=True))
+
+    def after(self, span: Real) -> list[Real]:
+        s = span / self.window
+        r = 1.0 - s
+        basis = [4.0 * s * r * r * r, 6.0 * s * s * r * r, 4.0 * s * s * s * r, s * s * s * s]
+        ends = (x + _dot(basis, offsets) for x, offsets in zip(self.start, self.offsets, strict=True))
+        return self.dynamics.inside(list(ends))
+
+    def box(self) -> list[Span]:
+        ranges = [hull(Real(0.0), *offsets) for offsets in self.offsets]
+        return self.dynamics.inside([x + offset for x, offset in zip(self.start, ranges, strict=True)])
+
+    def judge(self, box: Formulas, brief: Mask) -> Verdict:
+        dynamics, window = self.dynamics, self.window
+        sizes = [abs(x) + abs(offsets[-1]) for x, offsets in zip(self.start, self.offsets, strict=True)]
+        least_tolerance = fma(reduce(at_least, sizes), _FAR_BELOW, 1e-300)
+        speeds, meets_wall = self._velocity(box)
+        ratios, resolved, lost, strained = [], [], [], Mask(False)
+        for i, (drift, error) in enumerate(zip(dynamics.drift, self._combined(RK45.E), strict=True)):
+            rounding = fma(window * 1e-15, self.here.magnitude(drift), least_tolerance)
+            tolerance = fma(sizes[i], _TOLERANCE, rounding)
+            ratios.append(abs(error) / tolerance)
+            uneven = rough(box, drift) | meets_wall[i]
+            # A denominator's zero may be a removable one, which a brief step passes with a small error.
+            unbounded = ~finite(width(speeds[i])) & can_be_rough(drift)
+            resolved.append(~uneven | (window * width(speeds[i]) <= tolerance) | (unbounded & brief))
+            lost.append(unbounded & ~(ratios[i] <= 1e3))
+            strained |= uneven
+        worst = greatest(*ratios)
+        factor = at_least(0.2, 0.8 / sqrt(sqrt(worst)))
+        factor = where(every(resolved), factor, at_most(factor, 0.25))
+        return Verdict((worst <= 1.0) & every(resolved), strained, lost, window * factor)
+
+    def _combined(self, weights: Sequence[float]) -> list[Real]:
+        used = [(float(w), stage) for w, stage in zip(weights, self.stages, strict=False) if abs(w) > 1e-12]
+        factors, stages = zip(*used, strict=True)
+        return [self.window * _dot(factors, speeds) for speeds in zip(*stages, strict=True)]
+
+    def _velocity(self, at: Formulas) -> tuple[list, list[Mask]]:
+        """The drift, or zero where it presses on a wall; and whether a box holds some of each."""
+        speeds, mixed = [at(drift) for drift in self.dynamics.drift], [Mask(False)] * len(self.start)
+        for i, variable in enumerate(self.dynamics.variables):
+            for side, wall in self.dynamics.walls(i).items():
+                beyond, outward = (at(variable) + -wall) * Real(side), speeds[i] * Real(side)
+                surely, maybe = ((end(beyond) >= 0.0) & (end(outward) > 0.0) for end in (low, high))
+                if isinstance(beyond, Interval):
+                    speeds[i] = choose(maybe, hull(speeds[i], Real(0.0)), speeds[i])
+                speeds[i] = choose(surely, Real(0.0), speeds[i])
+                mixed[i] |= maybe & ~surely
+        return speeds, mixed
+
+
+def _dot(factors: Sequence[Real | float], values: Sequence[Real]) -> Real:
+    result = values[0] * factors[0]
+    for factor, value in zip(factors[1:], values[1:], strict=True):
+        result = fma(factor, value, result)
+    return result

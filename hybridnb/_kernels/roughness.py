@@ -1,0 +1,63 @@
+"""Find where a formula may hide a pulse, a step or a kink between the points at which it is sampled."""
+
+import math
+from functools import cache
+
+import sympy as sp
+
+from hybridnb._kernels.formulas import Formulas
+from hybridnb._kernels.intervals import Interval, high, low, width
+from hybridnb._kernels.values import Mask, at_least, at_most, every, some, where
+from hybridnb._model.equations import ByState
+
+# Each of these changes its character when its argument moves by about 2, within these limits.
+_ACTIVE_RANGE = {
+    **dict.fromkeys(["sin", "cos", "tan", "sinh", "cosh", "atan", "asinh"], (-math.inf, math.inf)),
+    **dict.fromkeys(["exp", "expm1"], (-72.0, math.inf)),
+    **dict.fromkeys(["tanh", "erf", "erfc"], (-36.0, 36.0)),
+}
+_MOST_GROWTH = 4.0  # of a denominator
+
+
+@cache
+def can_be_rough(formula: sp.Basic) -> bool:
+    """False for a polynomial, whose every feature shows in its samples."""
+    if formula.is_Pow:
+        return not (formula.exp.is_Integer and formula.exp > 0) or can_be_rough(formula.base)
+    plain = formula.is_Atom or isinstance(formula, sp.Add | sp.Mul | ByState)
+    return not plain or any(map(can_be_rough, formula.args))
+
+
+def rough(box: Formulas, formula: sp.Basic) -> Mask:
+    """Whether samples in a box may miss something that the formula does there."""
+    if not can_be_rough(formula) or not box.varies(formula):
+        return Mask(False)
+    if isinstance(formula, ByState):
+        return box.by_state(formula, lambda option: rough(box, option))
+    if isinstance(formula, sp.Piecewise):
+        result = Mask(False)
+        for value, condition in reversed(formula.args):
+            surely, maybe = box.truth(condition)
+            result = where(surely, rough(box, value), maybe | result)
+        return result
+    return _rough_itself(box, formula) | some(rough(box, part) for part in formula.args)
+
+
+def _rough_itself(box: Formulas, formula: sp.Basic) -> Mask:
+    name = type(formula).__name__
+    if name in _ACTIVE_RANGE:
+        phase, (start, end) = box(formula.args[0]), _ACTIVE_RANGE[name]
+        return ~(at_most(high(phase), end) - at_least(low(phase), start) <= 2.0)
+    if isinstance(formula, sp.Pow):
+        steep = ~(high(size := abs(box(formula))) <= low(size) * _MOST_GROWTH)
+        exponent = box(formula.exp)
+        return steep if isinstance(exponent, Interval) else steep & (exponent < 0.0)
+    if isinstance(formula, sp.Min | sp.Max):
+        values = [box(part) if isinstance(formula, sp.Max) else -box(part) for part in formula.args]
+        wins = (every(low(a) >= high(b) for b in values if b is not a) for a in values)
+        return ~some(wins)
+    if name == "Abs":
+        return (low(box(formula.args[0])) < 0.0) & (high(box(formula.args[0])) > 0.0)
+    if name in ("floor", "ceiling", "sign", "Heaviside"):
+        return width(box(formula)) > 0.0
+    return Mask(False)

@@ -1,0 +1,161 @@
+"""Run some of an ensemble's paths on one thread, a few milliseconds at a time."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+from sympy.logic.boolalg import Boolean
+
+from hybridnb._checks import Array
+from hybridnb._kernels import layout
+from hybridnb._kernels.dynamics import Problem
+from hybridnb._kernels.kernel import Kernel, kernel_for, scheduler
+from hybridnb._model.evaluation import evaluate
+from hybridnb._model.formulas import symbol
+from hybridnb._model.systems import CopyNumberSystem, Model
+from hybridnb._sampling.faults import STANDSTILL, describe
+
+_TURN_SECONDS = 0.01  # between chances to stop
+_STANDSTILL_ROUNDS, _STANDSTILL_ADVANCE = 2**20, 2.0**-32
+
+
+class Output(NamedTuple):
+    """What the scheduler fills in. A mode leaves empty what it does not use."""
+
+    t: Array
+    x: Array
+    n: Array
+
+    def rows(self, first: int, count: int) -> "Output":
+        return Output(*(array[first : first + count] for array in self))
+
+
+@dataclass(frozen=True)
+class Job:
+    """The paths `first` to `first + paths` of an ensemble. It pickles, and needs nothing else to run."""
+
+    model: Model
+    mode: int
+    times: Array
+    starts: Array  # one row, or a row for each path
+    weights: Array
+    seed: int
+    dt: float | None
+    paths: int
+    target: Boolean | None = None
+    first: int = 0
+
+    def part(self, offset: int, count: int) -> "Job":
+        starts = self.starts if len(self.starts) == 1 else self.starts[offset : offset + count]
+        return replace(self, starts=starts, first=self.first + offset, paths=min(count, self.paths - offset))
+
+    @property
+    def bytes_per_path(self) -> int:
+        return 8 if self.mode == layout.PASSAGE else len(self.times) * (8 * len(self.model.variables) + 4)
+
+    def new_output(self) -> Output:
+        shape = {layout.ENSEMBLE: (self.paths, len(self.times)), layout.TRACE: (layout.LOG_CAPACITY,)}
+        states = shape.get(self.mode, (0,))
+        times = {layout.PASSAGE: self.paths, layout.TRACE: layout.LOG_CAPACITY}.get(self.mode, 0)
+        return Output(
+            np.empty(times), np.empty((*states, len(self.model.variables))), np.empty(states, np.int32)
+        )
+
+    def kernel(self) -> Kernel:
+        equations, flows = self.model._equations, not isinstance(self.model, CopyNumberSystem)
+        walls = tuple((flows and low > -math.inf, high < math.inf) for low, high in self.model._walls)
+        fixed_step = bool(equations.noise) and self.dt is not None
+        return kernel_for(Problem(equations, walls, self.target, fixed_step), self.paths)
+
+    def constants(self) -> dict[Hashable, float | None]:
+        model = self.model
+        return {
+            **{symbol(name): value for name, value in model._values.items()},
+            **{("wall", i, side): ends[side > 0] for i, ends in enumerate(model._walls) for side in (-1, 1)},
+            **{"states": model.states, "horizon": self.times[-1], "dt": self.dt},
+            "log jumps": self.mode == layout.TRACE,
+        }
+
+
+class Batch:
+    """A job in progress."""
+
+    def __init__(self, job: Job, kernel: Kernel, output: Output) -> None:
+        self.job, self.kernel = job, kernel
+        self.orders = orders = np.zeros(layout.ORDERS, np.int64)
+        columns = job.starts.shape[1]
+        for index, value in {
+            layout.MODE: job.mode,
+            layout.WIDTH: kernel.width,
+            layout.ROWS: kernel.rows,
+            layout.VARIABLES: len(job.model.variables),
+            layout.START_COLUMNS: columns,
+            layout.START_STRIDE: columns * (len(job.starts) > 1),
+            layout.STATES: np.flatnonzero(job.weights)[-1] + 1,
+            layout.OUTPUTS: len(job.times),
+            layout.FIRST_PATH: job.first,
+            layout.PATHS: job.paths,
+            layout.BUDGET: 2 * layout.LANES,
+            layout.FAULTY_LANE: -1,
+        }.items():
+            orders[index] = value
+        key = np.random.SeedSequence(job.seed).generate_state(3, np.uint64)
+        orders[layout.KEY : layout.KEY + 3] = key.view(np.int64)
+
+        self._memory, self._doubt = _aligned_zeros(layout.LANES * kernel.rows), np.zeros(1)
+        values, table = job.constants(), np.zeros(1)
+        if kernel.table_entries:
+            table = evaluate(job.model, kernel.table_entries, np.zeros(len(job.model.variables)), n=0)
+        constants = np.array([values[name] for name in kernel.constant_names], float)
+        inputs = map(np.ascontiguousarray, (constants, table, job.times, job.starts, np.cumsum(job.weights)))
+        self._arrays = [orders, self._memory, self._memory, *inputs, *output, self._doubt]  # kept alive here
+        self._addresses = [kernel.address, *(array.ctypes.data for array in self._arrays)]
+        self._rounds, self._earlier = 0, dict[float, float]()
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.orders[layout.STARTED] == self.job.paths and not self.orders[layout.ACTIVE])
+
+    @property
+    def paths_done(self) -> float:
+        """Unfinished paths count for the share of their time that has passed."""
+        elapsed = self._row(layout.TIME).sum() / (self.job.times[-1] or 1)
+        return float(self.orders[layout.STARTED] - self.orders[layout.ACTIVE] + elapsed)
+
+    @property
+    def doubt(self) -> float:
+        """Above 1 if the step that was given is too coarse."""
+        return float(self._doubt[0])
+
+    def advance(self) -> None:
+        run, budget, began = scheduler(), int(self.orders[layout.BUDGET]), perf_counter()
+        run(*self._addresses)
+        self.orders[layout.BUDGET] = 1 + budget * min(4, _TURN_SECONDS / (perf_counter() - began + 1e-9))
+        if (lane := self.orders[layout.FAULTY_LANE]) >= 0:
+            raise ValueError(describe(self.job.model, self._lanes()[lane]))
+        self._rounds += min(budget, self.orders[layout.LOGGED] or budget)
+        if self._rounds > _STANDSTILL_ROUNDS:
+            self._check_that_time_passes()
+
+    def _check_that_time_passes(self) -> None:
+        now = dict(zip(self._row(layout.PATH), self._row(layout.TIME), strict=True))
+        for lane, (path, time) in enumerate(now.items()):
+            if time - self._earlier.get(path, -math.inf) <= _STANDSTILL_ADVANCE * time:
+                raise ValueError(describe(self.job.model, self._lanes()[lane], STANDSTILL))
+        self._rounds, self._earlier = 0, now
+
+    def _lanes(self) -> Array:
+        groups = self._memory.reshape(-1, self.kernel.rows, self.kernel.width)
+        return groups.transpose(0, 2, 1).reshape(layout.LANES, -1)
+
+    def _row(self, row: int) -> Array:
+        return self._lanes()[: self.orders[layout.ACTIVE], row]
+
+
+def _aligned_zeros(size: int) -> Array:
+    """On a cache line's boundary, so that no vector straddles two."""
+    block = np.zeros(size + 8)
+    return block[-block.ctypes.data % 64 // 8 :][:size]

@@ -1,0 +1,204 @@
+"""The public samplers."""
+
+import secrets
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hybridnb._checks import Array, positive, require_memory, shown, warn_accuracy, whole
+from hybridnb._kernels import layout
+from hybridnb._kernels.dynamics import LEVEL, SIDE
+from hybridnb._model.arguments import read_start, read_target, read_times
+from hybridnb._model.systems import CopyNumberSystem, Model
+from hybridnb._sampling import workers
+from hybridnb._sampling.batch import Batch, Job
+from hybridnb._sampling.results import Passages, Paths, SamplePath
+
+
+def simulate(
+    model: Model,
+    x0: Any,
+    times: Any,
+    *,
+    n0: Any = 0,
+    paths: int = 1,
+    seed: Any = None,
+    dt: float | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Paths:
+    """Sample paths of a model at given times. With no noise, they are exact in law.
+
+    Parameters
+    ----------
+    model : HybridSystem or CopyNumberSystem
+    x0 : float, sequence or dict
+        The start at time 0. Shape (paths, variables) gives each path its own.
+    times : array_like
+        When to record the paths, in increasing order.
+    n0 : int or sequence
+        The starting state, or a probability for each state.
+    paths : int
+        How many paths.
+    seed : int or numpy.random.Generator, optional
+        Path i depends on the seed and on i, but not on `paths`, the threads or the executor.
+    dt : float, optional
+        The longest time step, for a model with noise. By default each path adapts its own.
+    executor : concurrent.futures.Executor, optional
+        Where to run, such as Dask's `client.get_executor()`. By default, on this machine's threads.
+    progress : bool, optional
+        Whether to show a bar. By default, one appears after two seconds.
+
+    Returns
+    -------
+    Paths
+
+    Examples
+    --------
+    >>> import hybridnb as hb
+    >>> gene = hb.HybridSystem({"x": ["1 - x", "-x"]}, {(0, 1): 3, (1, 0): 2})
+    >>> hb.simulate(gene, 0.5, [0, 1, 2], paths=100, seed=1)["x"].shape
+    (100, 3)
+    """
+    job = _job(model, layout.ENSEMBLE, x0, read_times(times), n0, paths, seed, dt)
+    output = _run(job, executor, progress)
+    return Paths(job.times, _concentrations(model, output.x), output.n, job.seed, model.variables)
+
+
+def passage_times(
+    model: Model,
+    x0: Any,
+    target: Any,
+    *,
+    t_max: float,
+    n0: Any = 0,
+    paths: int = 1,
+    seed: Any = None,
+    dt: float | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Passages:
+    """Sample the time at which a path first reaches a target, allowing for crossings between steps.
+
+    Parameters
+    ----------
+    model : HybridSystem or CopyNumberSystem
+    x0 : float, sequence or dict
+        The start at time 0. Shape (paths, variables) gives each path its own.
+    target : float or str
+        A level, reached from whichever side x0 is on (one variable only), or a condition in the
+        variables, the parameters, `n` and `t`, such as "v > 0.5".
+    t_max : float
+        When to give up. A path that has not arrived by then gets the time `inf`.
+    n0, paths, seed, dt, executor, progress
+        As for `simulate`.
+
+    Returns
+    -------
+    Passages
+    """
+    job = _job(model, layout.PASSAGE, x0, np.array([positive(t_max, "t_max")]), n0, paths, seed, dt)
+    goal = read_target(model, target)
+    job = _with_level(job, goal) if isinstance(goal, float) else replace(job, target=goal)
+    return Passages(_run(job, executor, progress).t, job.seed)
+
+
+def sample_path(
+    model: Model,
+    x0: Any,
+    t_max: float,
+    *,
+    n0: Any = 0,
+    seed: Any = None,
+    dt: float | None = None,
+    points: int = 1001,
+) -> SamplePath:
+    """Sample one path with every one of its jumps, for plotting.
+
+    Parameters
+    ----------
+    model : HybridSystem or CopyNumberSystem
+    x0 : float, sequence or dict
+        The start at time 0.
+    t_max : float
+        The last time.
+    n0, seed, dt
+        As for `simulate`.
+    points : int
+        How many equally spaced times to record beside the jumps.
+
+    Returns
+    -------
+    SamplePath
+    """
+    points = whole(points, "points", least=2)
+    require_memory(40 * points, "The path", "Ask for fewer points.")
+    job = _job(model, layout.TRACE, x0, np.linspace(0, positive(t_max, "t_max"), points), n0, 1, seed, dt)
+    batch, pieces, size = Batch(job, job.kernel(), log := job.new_output()), [], 0
+    with closing(workers.Progress(1, None)) as bar:
+        while not batch.finished:
+            batch.advance()
+            pieces.append([array.copy() for array in log.rows(0, batch.orders[layout.LOGGED])])
+            size += sum(array.nbytes for array in pieces[-1])
+            require_memory(2 * size, "The record of every jump", "Stop earlier, or use simulate.")
+            bar.show(batch.paths_done)
+    _warn_if_coarse(job, batch.doubt)
+    t, x, n = map(np.concatenate, zip(*pieces, strict=True))
+    counted = isinstance(model, CopyNumberSystem)
+    return SamplePath(t, _concentrations(model, x), n, job.seed, model.variables, model.states, counted)
+
+
+def _job(model: Any, mode: int, x0: Any, times: Array, n0: Any, paths: Any, seed: Any, dt: Any) -> Job:
+    if not isinstance(model, Model):
+        raise TypeError(f"The model must be a HybridSystem or a CopyNumberSystem, but is {shown(model)}.")
+    paths = whole(paths, "paths")
+    start, weights = read_start(model, x0, n0, paths=paths)
+    if isinstance(model, CopyNumberSystem):
+        start = np.floor(start * model.omega + 0.5)
+        if start.max() >= 2.0**52:
+            raise ValueError(f"x0 is {start.max():g} copies, and the most that can be counted is 4.5e15.")
+    if isinstance(seed, np.random.Generator):
+        seed = seed.integers(2**63)
+    seed = secrets.randbits(63) if seed is None else whole(seed, "seed", least=0)
+    dt = None if dt is None else positive(dt, "dt")
+    return Job(model, mode, times, np.atleast_2d(start), weights, seed, dt, paths)
+
+
+def _with_level(job: Job, level: float) -> Job:
+    """A flow must pass the level, or one that only tends to it would arrive by rounding."""
+    model, x = job.model, _concentrations(job.model, job.starts.copy())
+    side = np.where(x <= level, 1.0, -1.0)
+    touching_counts = (x == level) | (level in model._walls[0]) | isinstance(model, CopyNumberSystem)
+    threshold = np.where(touching_counts, np.nextafter(side * level, -np.inf), side * level)
+    target = SIDE * model._equations.variables[0] > LEVEL
+    return replace(job, starts=np.hstack([job.starts, side, threshold]), target=target)
+
+
+def _run(job: Job, executor: Any, progress: bool | None) -> Any:
+    if executor is not None and (not hasattr(executor, "submit") or hasattr(executor, "get_executor")):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, but is {shown(executor)}. "
+            "For Dask, pass client.get_executor()."
+        )
+    require_memory(job.paths * job.bytes_per_path, "The output", "Ask for fewer paths or fewer times.")
+    output, doubt = workers.run(job, executor, progress)
+    _warn_if_coarse(job, doubt)
+    return output
+
+
+def _warn_if_coarse(job: Job, doubt: float) -> None:
+    if job.dt is not None and doubt > 1:
+        warn_accuracy(
+            f"dt = {job.dt:g} is too coarse: the drift, the noise or a rate changes much within one step. "
+            f"Try a dt {min(1e3, 2 * doubt):.0f} or more times smaller, or leave it out and it will be chosen."
+        )
+
+
+def _concentrations(model: Model, values: Array) -> Array:
+    """x from what the lanes hold, in place."""
+    if isinstance(model, CopyNumberSystem):
+        values /= model.omega
+    return values

@@ -1,0 +1,60 @@
+"""Put into words what stopped a path."""
+
+import math
+
+from hybridnb._checks import Array
+from hybridnb._kernels import layout
+from hybridnb._kernels.dynamics import events_of
+from hybridnb._model.evaluation import point_in_words
+from hybridnb._model.systems import CopyNumberSystem, Model
+
+STANDSTILL = layout.CHATTER + 1  # found between the kernel's turns, not by it
+
+
+def describe(model: Model, lane: Array, status: int | None = None) -> str:
+    status = status or int(lane[layout.STATUS])
+    state, culprit, evidence = int(lane[layout.STATE]), int(lane[layout.CULPRIT]), lane[layout.EVIDENCE]
+    x = lane[layout.FIRST_VARIABLE :][: len(model.variables)]
+    x = x / model.omega if isinstance(model, CopyNumberSystem) else x
+    place = f"t = {lane[layout.TIME]:.6g}"
+    if all(map(math.isfinite, x)):
+        place += f", {point_in_words(model, x)}"
+    place += f", n = {state}" * (model.states > 1) + f" (path {lane[layout.PATH]:.0f})"
+
+    if status == layout.BAD_RATE:
+        return _bad_rate(model, culprit, state, evidence, place)
+    if status == layout.NOT_FINITE:
+        return _not_finite(model, model.variables[culprit], place)
+    if status == layout.CHATTER:
+        return (
+            f"The path is stuck at {place}: it slides along a discontinuity of the drift, crossing back and "
+            "forth without end, or a formula has no bound there. Smooth the step, for instance with tanh, "
+            "or make it a wall with bounds=."
+        )
+    return (
+        f"Time has come to a standstill at {place}: a million steps have barely moved it. The rates "
+        "explode there, or the model is too stiff to follow."
+    )
+
+
+def _bad_rate(model: Model, index: int, state: int, rate: float, place: str) -> str:
+    _, step, species = events_of(model._equations)[index]
+    if species is None:
+        name = f"The rate {state}→{state + step if step else 1 - state}"
+    else:
+        name = f"The {'birth' if step == 1 else 'death'} rate of {model.variables[species]}"
+    if -math.inf < rate < 0:
+        return f"{name} is negative at {place}. If it should be zero there, write it as max(..., 0)."
+    fault = "undefined (NaN)" if math.isnan(rate) else "not finite"
+    return f"{name} is {fault} at {place}. Mend the formula, or keep to the region where it holds."
+
+
+def _not_finite(model: Model, variable: str, place: str) -> str:
+    fault = f"The variable {variable} blows up or becomes undefined just after {place}."
+    if model._origin and model._origin.added_start:
+        return (
+            f"The Langevin approximation has diverged. {fault} Nothing keeps its weights within [0, 1]. "
+            "Try a smaller eps or dt, a shorter time, or the simplex family."
+        )
+    remedy = "Check its drift there, stop earlier, or keep it in range with bounds="
+    return f"{fault} {remedy}{'. If you gave dt, try a smaller one' * bool(model._equations.noise)}."
