@@ -75,7 +75,7 @@ def _thinning_step(dynamics: Dynamics, kind: Callable[..., ClosedForm | RungeKut
 
     # With no useful bound the window is tiny, and the rate at its end will do for all of it.
     blind = ~bounded | (last_resort & (ceiling * window > 8.0))
-    clock, mean_wait = exponential(lanes), 1.0 / ceiling
+    clock, mean_wait = exponential(lanes), 1.0 / abs(ceiling)  # it may be −0
     wait = clock * mean_wait
     span = where(blind, window, at_most(wait, window))
     end, later = flow.after(span), dynamics.time_after(span)

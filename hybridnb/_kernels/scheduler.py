@@ -86,11 +86,12 @@ def _schedule(
             started, active, budget = started + 1, active + 1, budget - 1
         else:
             budget -= _call(step, lanes, constants, table, active)
-            flagged = 0
-            for first in range(0, active, width):
+            flagged = first = 0
+            while first < active:  # a range with a step could raise, and that needs numba's runtime
                 for offset in range(min(width, active - first)):
                     orders[at.FLAGGED + flagged] = first + offset
                     flagged += words[first * rows + at.STATUS * width + offset] != _u64(0)
+                first += width
 
         # Backwards, so that a lane that moves down to fill a gap has had its turn.
         for turn in range(flagged - 1, -1, -1):

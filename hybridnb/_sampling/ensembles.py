@@ -193,7 +193,7 @@ def _warn_if_coarse(job: Job, doubt: float) -> None:
     if job.dt is not None and doubt > 1:
         warn_accuracy(
             f"dt = {job.dt:g} is too coarse: the drift, the noise or a rate changes much within one step. "
-            f"Try a dt {min(1e3, 2 * doubt):.0f} or more times smaller, or leave it out and it will be chosen."
+            f"Try a dt {min(1e3, 2 * doubt):.0f} times smaller, or leave it out and it will be chosen."
         )
 
 
