@@ -160,7 +160,8 @@ def test_a_long_formula_behaves_like_any_other():
     for modules in ("numpy", "scipy", "math", "mpmath"):
         assert sp.lambdify([x, a], D, modules, cse=True)(0.4, 0.5) == pytest.approx(expected[1])
     assert float(D.diff(x).subs({x: 0.4, a: 0.5})) == pytest.approx((expected[2] - expected[0]) / 2e-5)
-    assert r"\vdots" in model._repr_latex_()
+    assert "where" in model._repr_latex_()  # the diffusion in full, and the longer drift in a summary
+    assert "steps of arithmetic in } a, x" in model._repr_latex_()
     copy = pickle.loads(pickle.dumps(model))
     assert copy == model
     assert copy.with_params(a=2)._equations == model._equations

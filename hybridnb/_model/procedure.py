@@ -14,7 +14,7 @@ import sympy as sp
 from hybridnb._model.equations import ByState
 
 _LONGEST_PLAIN = 400  # nodes in a formula that is still written out
-_MOST_ROWS = 16
+_MOST_SHOWN = 100  # steps in a procedure that is typeset in full
 _LONGEST_IN_A_ROW = 20  # nodes in a step that is shown where it is used
 
 
@@ -79,6 +79,9 @@ class _Program(sp.Atom):
     def _hashable_content(self) -> tuple[sp.Expr, ...]:
         return self.steps
 
+    def sort_key(self, order: Any = None) -> tuple[Any, ...]:  # SymPy's own prints all the steps
+        return self.class_key(), (1, (str(len(self.steps)),)), sp.S.One.sort_key(), sp.S.One
+
     def _sympystr(self, printer: Any) -> str:
         return f"[{', '.join(map(printer._print, self.steps))}]"
 
@@ -105,10 +108,6 @@ class Procedure(sp.Expr):
     def is_number(self) -> bool:
         return all(given.is_number for given in self.inputs)
 
-    def unfolded(self) -> sp.Expr:
-        """The plain formula, whose repeated parts are one object: a walk that remembers them stays short."""
-        return _unfolded(self.args[0], self.inputs)[int(self.args[1])]
-
     def changed_by(self, slopes: Sequence[sp.Expr]) -> sp.Expr:
         """The derivative, given that of each input."""
         return _differentiated(self, tuple(slopes))
@@ -134,10 +133,11 @@ class Procedure(sp.Expr):
     _lambdacode = _mpmathcode = _numpycode = _pythoncode
 
     def _latex(self, printer: Any) -> str:
+        if (count := len(self.definitions)) > _MOST_SHOWN:
+            names = ", ".join(sorted(map(printer._print, self.free_symbols)))
+            return rf"\left[\text{{{count:,} steps of arithmetic in }} {names}\right]"
         *earlier, (_, result) = _condensed(self.definitions)
         rows = [f"{printer._print(slot)} = {printer._print(value)}" for slot, value in earlier]
-        if len(rows) > _MOST_ROWS:
-            rows = [*rows[:3], r"\quad\vdots", *rows[-3:]]
         table = r"\begin{array}{l}" + r" \\ ".join(rows) + r"\end{array}"
         return rf"\left[{printer._print(result)} \quad\text{{where}}\quad {table}\right]"
 
@@ -212,24 +212,6 @@ def shared_runs(formulas: Sequence[sp.Basic]) -> tuple[list[tuple[sp.Symbol, sp.
         )
         results[found] = _Slot(f"{run.name}[{found.args[1]}]")
     return [(name, run) for run, name in runs.items()], [formula.xreplace(results) for formula in formulas]
-
-
-@lru_cache(maxsize=64)
-def _unfolded(program: _Program, inputs: tuple[sp.Expr, ...]) -> list[sp.Expr]:
-    values = {_slot(i): given for i, given in enumerate(inputs)}
-
-    def built(part: sp.Expr) -> sp.Expr:
-        return _node(part.func, *map(built, part.args)) if part.args else values.get(part, part)
-
-    for step in program.steps:
-        values[_slot(len(values))] = built(step)
-    return list(values.values())[len(inputs) :]
-
-
-@lru_cache(maxsize=2**16)
-def _node(kind: type, *parts: sp.Expr) -> sp.Expr:
-    """Equal nodes are one object, or comparing them would walk their whole trees."""
-    return kind(*parts, evaluate=False)
 
 
 def _condensed(definitions: Sequence[tuple[sp.Symbol, sp.Expr]]) -> list[tuple[sp.Symbol, sp.Expr]]:
