@@ -9,13 +9,14 @@ from hybridnb._checks import Array, warn_accuracy
 from hybridnb._escape.elimination import ZONES, eliminate
 from hybridnb._escape.line import Line, hair, vanishes
 from hybridnb._escape.mesh import FEW_STATES, SHELL, Mesh, build_mesh, entering
-from hybridnb._escape.region import End, find_end
+from hybridnb._escape.region import FAR, End, find_end
 from hybridnb._model.evaluation import diffusion, drift, jump_rates
 
 MAX_STATES = 501
 _OUTER, _INNER = [0, 4], [1, 3]  # the shells among the zones, at the left end and the right
 _NEGLIGIBLE = 1e-9
 _MOST_WORK = 5e10  # a few seconds on one mesh
+_PARTS = sorted(first * 2**power for first in (1, 3) for power in range(20))  # 1, 2, 3, 4, 6, 8, 12, …
 _FARTHEST = 1e13  # in units of the distance to the target
 
 
@@ -61,6 +62,9 @@ def covering_mesh(line: Line, ends: tuple[End, End], weights: Array) -> Mesh | N
             return mesh if mesh.is_certain(weights) else None
         times = mesh.times(weights)
         if np.isinf(times[_OUTER]).any():
+            for side, end in enumerate(ends):
+                if end.kind == "open" and math.isinf(times[_OUTER[side]]):
+                    _refuse_beyond(line, end.x)
             return None
         crowded = len(mesh.nodes) > (3000 if line.model.states <= FEW_STATES else 200)
         for side in np.flatnonzero(growing):
@@ -79,8 +83,8 @@ def covering_mesh(line: Line, ends: tuple[End, End], weights: Array) -> Mesh | N
                 _refuse_beyond(line, ends[side].x)
             if not negligible and crowded:
                 warn_accuracy(
-                    f"Paths wander beyond {mesh.nodes[-side]:.3g}, over more features than a mesh can follow, "
-                    "so the mean passage time is in doubt. Give the model a wall with bounds=."
+                    f"Paths wander beyond {mesh.nodes[-side]:.3g}, over more features than a mesh can "
+                    "follow, so the mean passage time is in doubt. Give the model a wall with bounds=."
                 )
             growing[side] = False
         if not any(growing):
@@ -100,36 +104,41 @@ def _length_scale(line: Line, ends: tuple[End, End]) -> float:
 
 
 def _refuse_beyond(line: Line, edge: float) -> None:
-    """Raise the error of the formula that fails just past `edge`."""
+    """Raise the error of the formula that fails just past `edge`, if there is one."""
     gap = edge - line.x0
+    if abs(gap) > FAR / 2:
+        return
     beyond = np.array([[edge + math.copysign(hair(edge), gap)], [edge + gap / 1000]])
     for coefficient in (drift, diffusion, jump_rates):
         coefficient(line.model, beyond)
 
 
 def _extrapolated(mesh: Mesh, weights: Array) -> float:
-    """Bisect the cells until log T settles, removing its errors of order h and h²."""
+    """Cut the cells ever finer, until the limit of log T as their width tends to zero has settled."""
     states = mesh.line.model.states
-    goal, promised = (1e-6, 1e-3) if states <= 2 else (1e-4 if states <= FEW_STATES else 1e-3, 1e-2)
-    work = (1 + 5 * mesh.doublings()).sum() * (states + 8) ** 3
+    promised = 1e-3 if states <= 2 else 1e-2
+    cost = (1 + 5 * mesh.doublings()).sum() * (states + 8) ** 3 / _MOST_WORK
+    widths: list[float] = []
     logs: list[float] = []
     estimates: list[float] = []
     error = math.inf
-    for level in range(30):
-        if level > 3 and (error < goal or work * 2**level > _MOST_WORK):
+    for parts in _PARTS:
+        # While meshes are cheap, aim far below the promise.
+        if error < promised * np.clip(cost * parts, 1e-3, 0.5) or (len(logs) >= 7 and cost * parts > 1):
             break
-        times = mesh.times(weights, level)
+        times = mesh.times(weights, parts)
         outer, inner = times[_OUTER], times[_INNER]
-        if level >= 2 and ((outer > 0) & (outer >= 0.95 * inner)).any():
+        if parts >= 4 and ((outer > 0) & (outer >= 0.95 * inner)).any():
             return math.inf  # each shell adds as much time as the last
         if math.isinf(times.sum()):
-            if level < 3:
+            if parts < 8:
                 continue
             return exp_or_inf(math.inf)
+        widths.append(1 / parts)
         logs.append(math.log(times.sum()))
-        estimates.append(logs[-1] if len(logs) < 3 else (8 * logs[-1] - 6 * logs[-2] + logs[-3]) / 3)
-        if len(logs) > 3:
-            error = max(abs(estimates[-1] - estimates[-2]), abs(estimates[-2] - estimates[-3]) / 30)
+        estimates.append(_limit(np.array(widths[-5:]), np.array(logs[-5:])))
+        if len(logs) >= 5:
+            error = 2 * max(abs(estimates[-1] - estimates[-2]), abs(estimates[-2] - estimates[-3]) / 4)
     tail = sum(a * a / (b - a) for a, b in zip(outer, inner, strict=True) if a > 0) / times.sum()
     if error + tail > promised:
         warn_accuracy(
@@ -141,6 +150,20 @@ def _extrapolated(mesh: Mesh, weights: Array) -> float:
             )
         )
     return exp_or_inf(estimates[-1])
+
+
+def _limit(widths: Array, values: Array) -> float:
+    """The value at width 0 of the rational function through these points.
+
+    Upwinding adds a diffusion proportional to h, and log T is like 1/diffusion, which no polynomial fits.
+    """
+    powers = np.vander(widths / widths[0], 3, increasing=True)
+    offsets = values - values[-1]
+    scale = np.abs(offsets).max() or 1
+    numerator = powers[:, : len(values) // 2 + 1]
+    denominator = powers[:, 1 : (len(values) + 1) // 2]
+    system = np.hstack([numerator, -(offsets / scale)[:, None] * denominator])
+    return float(values[-1] + np.linalg.lstsq(system, offsets)[0][0])
 
 
 def exp_or_inf(log_time: float) -> float:

@@ -74,8 +74,9 @@ def hair(x: Array | float) -> Array:
 
 def vanishes(function: Callable[[Array], Array], x: Array) -> Array:
     """Whether `function` is zero at x, allowing for the rounding of x."""
-    beside = np.fmin(np.abs(function(x - hair(x))), np.abs(function(x + hair(x))))
-    return np.abs(function(x)) <= 0.1 * beside
+    size = np.abs(function(x))
+    near, far = (np.fmin(np.abs(function(x - d)), np.abs(function(x + d))) for d in (hair(x), 1000 * hair(x)))
+    return (size == 0) | ((size <= 0.1 * near) & (near < 0.5 * far))  # a dip in a step function is no zero
 
 
 def scan(low: float, high: float, *centres: float, even: int = 2001) -> Array:

@@ -1,4 +1,4 @@
-"""A coarse mesh that follows the model's features, and the chain on it and on its bisections."""
+"""A coarse mesh that follows the model's features, and the chain on it and on its refinements."""
 
 import math
 from dataclasses import dataclass
@@ -28,9 +28,9 @@ class Mesh:
     nodes: Array
     shells: Array
 
-    def times(self, weights: Array, level: int = 0) -> Array:
-        """The mean time in each zone, from left to right, when every cell is bisected `level` times."""
-        line, parts, coarse = self.line, 2**level, np.diff(self.nodes)
+    def times(self, weights: Array, parts: int = 1) -> Array:
+        """The mean time in each zone, from left to right, when every cell is cut into `parts`."""
+        line, coarse = self.line, np.diff(self.nodes)
         widths = np.repeat(coarse / parts, parts)
         x = (self.nodes[:-1, None] + coarse[:, None] * (np.arange(parts) + 0.5) / parts).reshape(-1, 1)
         noise = line.model.eps * diffusion(line.model, x)[..., 0, 0]
@@ -126,6 +126,8 @@ def build_mesh(line: Line, ends: tuple[End, End], scale: float, reach: tuple[flo
         return np.where(noise > 0, noise, velocity) if few else np.empty((len(x), 0))
 
     x = scan(low, high, line.x0, low, high, 0.0, even=8001 if few else 1001)
+    core = np.clip([line.x0 - scale, line.x0 + scale], low, high)
+    x = np.union1d(x, np.linspace(*core, 4001 if few else 501))
     singular, jumps = zeros(stops, x), zeros(line.switches, x)
     fixed = np.unique([*left, *right, line.x0])
     marks = np.union1d(singular, jumps)
@@ -134,7 +136,7 @@ def build_mesh(line: Line, ends: tuple[End, End], scale: float, reach: tuple[flo
 
     # T has power laws and boundary layers at these places, so cells shrink geometrically towards them.
     finest = (1e-11 if few else 1e-3) * min(scale, high - low)
-    graded = {place: finest for place in singular} if len(singular) <= _MOST_GRADED else {}
+    graded = dict.fromkeys(singular, finest) if len(singular) <= _MOST_GRADED else {}
     graded[line.x0] = finest if few else scale
     for end, cuts in zip(ends, (left, right), strict=True):
         if end.kind != "open":
@@ -143,7 +145,8 @@ def build_mesh(line: Line, ends: tuple[End, End], scale: float, reach: tuple[flo
     centres = x[:-1] + np.diff(x) / 2
     density = 24 / (scale + 4 * np.abs(centres - line.x0))
     crowding = [1.5 / (np.abs(centres - c) + max(width, 100 * hair(c))) for c, width in graded.items()]
-    cells = np.diff(x) * (density + np.max(crowding, axis=0)) + _variation(line, x)
+    features = _spread(_variation(line, x) / np.diff(x), centres, finest)
+    cells = np.diff(x) * (density + np.max(crowding, axis=0) + features)
     count = np.concatenate([[0], np.cumsum(cells)])
     pieces = [
         np.interp(np.linspace(a, b, math.ceil(b - a) + 1)[1:-1], count, x)
@@ -165,6 +168,16 @@ def _cuts(x0: float, end: End, reach: float) -> list[float]:
         nearest = min(max(1e-24, 1000 * float(hair(end.x)) / abs(gap)), 1e-3)
         return [end.x - gap * nearest ** (k / 4) for k in (4, 3, 2)]
     return [end.x] * 3
+
+
+def _spread(density: Array, x: Array, finest: float) -> Array:
+    """Let cells widen only gradually away from a feature, so that none steps over its tail."""
+    widths = 1 / density.clip(1e-300, 1 / finest)
+    for order in (np.s_[:], np.s_[::-1]):
+        distance = np.abs(x[order] - x[order][0]) / 2
+        from_behind = np.minimum.accumulate(widths[order] - distance) + distance
+        widths[order] = np.minimum(widths[order], np.maximum(from_behind, hair(distance)))
+    return np.maximum(density, 1 / np.maximum(widths, finest))
 
 
 def _variation(line: Line, x: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from hybridnb._checks import Array
 from hybridnb._escape.line import Line, hair, scan, vanishes, zeros
 
-_FAR = 1e30
+FAR = 1e30  # stands for infinity
 
 
 class End(NamedTuple):
@@ -27,7 +27,7 @@ class End(NamedTuple):
 def find_end(line: Line, direction: int) -> End:
     """Walk from x0 through the places where anything changes, until one stops every path."""
     wall = line.model._walls[0][direction > 0]
-    last = wall if np.isfinite(wall) else line.x0 + direction * _FAR
+    last = wall if np.isfinite(wall) else line.x0 + direction * FAR
 
     def mobility(x: Array) -> Array:
         return line.mobility(x, direction).max(axis=1)
