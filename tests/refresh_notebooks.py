@@ -9,7 +9,7 @@ from nbclient import NotebookClient
 
 METADATA = {
     "kernelspec": {"display_name": "Python 3 (ipykernel)", "language": "python", "name": "python3"},
-    "language_info": {"name": "python"},
+    "language_info": {"name": "python", "mimetype": "text/x-python"},
 }
 WIDGET_VIEW = "application/vnd.jupyter.widget-view+json"
 

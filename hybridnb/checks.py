@@ -1,0 +1,203 @@
+"""Checks for coursework. A failure says what came, what was expected, and what to look at."""
+
+import inspect
+import io
+import math
+import os
+import pkgutil
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stderr
+from importlib import import_module
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hybridnb._checks import Array, shown
+
+__all__ = ["close", "distributed_as", "has_mean", "own_work"]
+
+_FALSE_ALARM = 1e-6
+_STANDARD_ERRORS = 5.5  # 4e-8 for a normal mean, which leaves room for a skewed one
+
+
+def close(
+    value: Any,
+    expected: ArrayLike,
+    what: str,
+    *,
+    hint: str = "",
+    mistakes: Mapping[str, ArrayLike] | None = None,
+    rtol: float = 1e-5,
+    atol: float = 1e-8,
+) -> None:
+    """Check a number or an array, real or complex.
+
+    Parameters
+    ----------
+    value, expected : array_like
+        The answer, and what it should be. Their shapes must agree.
+    what : str
+        Names the answer in the message.
+    hint : str, optional
+        What to look at if it is wrong.
+    mistakes : dict, optional
+        From a diagnosis to the wrong value that calls for it. One that fits replaces `hint`.
+    rtol, atol : float
+        As for `numpy.allclose`.
+
+    Raises
+    ------
+    AssertionError
+        If the answer is wrong.
+    """
+    answer, wanted = _numbers(value, what), np.asarray(expected)
+
+    def matches(other: ArrayLike) -> bool:
+        return answer.shape == np.shape(other) and np.allclose(answer, other, rtol=rtol, atol=atol)
+
+    if not matches(wanted):
+        diagnosis = next((text for text, wrong in (mistakes or {}).items() if matches(wrong)), hint)
+        if answer.shape != wanted.shape:
+            _fail(f"{what} has shape {answer.shape}, but should have shape {wanted.shape}.", diagnosis)
+        _fail(f"{what} is {_written(answer)}, but should be {_written(wanted)}.", diagnosis)
+
+
+def has_mean(
+    samples: ArrayLike, expected: float, what: str, *, sd: float, bias: float = 0, hint: str = ""
+) -> None:
+    """Check the mean of independent samples, to within 5.5 standard errors.
+
+    With 1,000 samples or more, no more skewed than the square of a normal variable, a right answer
+    fails less than once in a million.
+
+    Parameters
+    ----------
+    samples : array_like
+        The draws.
+    expected : float
+        Their true mean.
+    what : str
+        Names the samples in the message.
+    sd : float
+        The true standard deviation of one draw, or a bound on it. It is not taken from the samples,
+        since wild ones would then excuse themselves.
+    bias : float, optional
+        A further allowance, such as for a time step.
+    hint : str, optional
+        What to look at if they are wrong.
+
+    Raises
+    ------
+    AssertionError
+        If the mean is too far off.
+    """
+    draws = _draws(samples, what)
+    margin = _STANDARD_ERRORS * sd / math.sqrt(draws.size) + bias
+    if not abs(draws.mean() - expected) <= margin:
+        _fail(f"The mean of {what} is {draws.mean():.4g}, but should be {expected:.4g} ± {margin:.2g}.", hint)
+
+
+def distributed_as(samples: ArrayLike, cdf: Callable[[Array], Array], what: str, *, hint: str = "") -> None:
+    """Check that independent samples follow a law.
+
+    The largest gap between the distribution functions is held to the Dvoretzky–Kiefer–Wolfowitz
+    bound, so a right answer fails less than once in a million, for any law and any number of samples.
+
+    Parameters
+    ----------
+    samples : array_like
+        The draws.
+    cdf : callable
+        Gives P(X ≤ x) for an array of x.
+    what : str
+        Names the samples in the message.
+    hint : str, optional
+        What to look at if they are wrong.
+
+    Raises
+    ------
+    AssertionError
+        If the gap is too large.
+    """
+    draws = np.sort(_draws(samples, what))
+    points = np.concatenate([draws, np.nextafter(draws, -np.inf)])  # both sides of every step
+    found, wanted = np.searchsorted(draws, points, side="right") / draws.size, cdf(points)
+    margin = math.sqrt(math.log(2 / _FALSE_ALARM) / (2 * draws.size))
+    worst = np.argmax(abs(found - wanted))
+    if not abs(found[worst] - wanted[worst]) <= margin:
+        _fail(
+            f"Of {what}, {found[worst]:.1%} are at most {points[worst]:.4g}, "
+            f"but {wanted[worst]:.1%} ± {margin:.1%} should be.",
+            hint,
+        )
+
+
+@contextmanager
+def own_work() -> Iterator[None]:
+    """Run a block of checks with the rest of hybridnb switched off, and say so if they all pass.
+
+    Its functions fail under whatever name they were imported. Warnings are hidden, because nbgrader
+    gives no points to a cell that prints one. This guards against a short cut, not against a student
+    who sets out to defeat the grader.
+
+    Examples
+    --------
+    >>> with own_work():
+    ...     close(2 + 2, 4, "the sum")
+    All checks passed.
+    """
+    bodies = {function: function.__code__ for function in _library_functions()}
+    try:
+        for function in bodies:
+            function.__code__ = _refuse.__code__
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
+            yield
+    finally:
+        for function, body in bodies.items():
+            function.__code__ = body
+    print("All checks passed.")
+
+
+def _library_functions() -> Iterator[Any]:
+    """Every function of the package but those of the checks, even if its module is not yet loaded."""
+    for _, name, _ in pkgutil.walk_packages([os.path.dirname(__file__)], "hybridnb."):
+        if name not in (__name__, shown.__module__):
+            for item in map(inspect.unwrap, filter(callable, list(vars(import_module(name)).values()))):
+                if inspect.isfunction(item) and item.__module__ == name and not item.__closure__:
+                    yield item
+
+
+def _refuse(*args: object, **kwargs: object) -> NoReturn:
+    raise AssertionError("Your answer calls hybridnb. Write this part yourself, with NumPy and SciPy.")
+
+
+def _fail(finding: str, hint: str) -> NoReturn:
+    raise AssertionError(f"{finding}\nHint: {hint}" if hint else finding) from None
+
+
+def _numbers(value: Any, what: str) -> Array:
+    if value is None:
+        _fail(f"{what} is None.", "Does your function end with a return statement?")
+    try:
+        array = np.asarray(value)
+        return array if array.dtype.kind in "iufc" else array.astype(float)
+    except (TypeError, ValueError):
+        _fail(f"{what} should be a number or a regular array of numbers, but is {shown(value)}.", "")
+
+
+def _draws(samples: ArrayLike, what: str) -> Array:
+    draws = _numbers(samples, what)
+    if draws.ndim != 1 or draws.size == 0:
+        _fail(f"Each of {what} should be one number, but together they have shape {draws.shape}.", "")
+    if draws.dtype.kind == "c" or not np.isfinite(draws).all():
+        _fail(
+            f"Some of {what} are not finite real numbers.",
+            "Look for a missing return, a division by zero, or the root or logarithm of a negative number.",
+        )
+    return draws.astype(float)
+
+
+def _written(array: Array) -> str:
+    return np.array2string(array, precision=6, separator=", ", threshold=20).replace("\n", "")

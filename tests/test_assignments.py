@@ -1,0 +1,156 @@
+"""The assignments, graded by nbgrader itself and, for many more answers, cell by cell in this process."""
+
+import re
+from collections import defaultdict
+
+import nbformat
+import pytest
+from answers import MISTAKES, OTHER_METHODS, PASTED, SHORT_CUTS
+from nbgrader.api import Gradebook
+from refresh_assignments import ASSIGNMENTS, nbgrader, release
+
+from hybridnb._command import main
+
+NAMES = sorted(folder.name for folder in (ASSIGNMENTS / "source").glob("[0-9]*"))
+
+
+def read(file):
+    return nbformat.read(file, as_version=4)
+
+
+def source(name):
+    return read(ASSIGNMENTS / "source" / name / f"{name}.ipynb")
+
+
+def tags(cell):
+    return cell.metadata.get("nbgrader", {})
+
+
+def is_check(cell):
+    return tags(cell).get("grade") and not tags(cell)["solution"]
+
+
+def automatic_points(name):
+    return {tags(cell)["grade_id"]: tags(cell)["points"] for cell in source(name).cells if is_check(cell)}
+
+
+def answered(name, changes):
+    """The student's notebook with our solutions typed in, and then `changes`, by the name of their cell."""
+    notebook = read(ASSIGNMENTS / f"{name}.ipynb")
+    for cell, solved in zip(notebook.cells, source(name).cells, strict=True):
+        if tags(cell).get("solution"):
+            cell.source = solved.source + "\n" + changes.get(tags(cell)["grade_id"], "")
+    return notebook
+
+
+@pytest.fixture(scope="module")
+def course(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("course")
+    main([str(folder), "--instructor", "--no-launch"])
+    release(folder / "assignments")
+    return folder / "assignments"
+
+
+@pytest.fixture(scope="module")
+def grades(course):
+    """The points that `nbgrader autograde` gives, by student and assignment, for each automatic check."""
+    for name in NAMES:
+        typical = MISTAKES[name][0]
+        copies = {
+            "right": answered(name, {}),
+            "blank": read(ASSIGNMENTS / f"{name}.ipynb"),
+            "wrong": answered(name, {typical.cell: typical.code}),
+        }
+        for student, notebook in copies.items():
+            for cell in notebook.cells:  # the figures earn no automatic points, and nbval runs them
+                if cell.cell_type == "code" and "plt.show()" in cell.source:
+                    cell.source = ""
+            (folder := course / "submitted" / student / name).mkdir(parents=True)
+            nbformat.write(notebook, folder / f"{name}.ipynb")
+    nbgrader(course, "autograde", "*")
+    found = defaultdict(dict)
+    with Gradebook(f"sqlite:///{course / 'gradebook.db'}") as book:
+        for student in book.students:
+            for submission in student.submissions:
+                for grade in submission.notebooks[0].grades:
+                    if grade.name in automatic_points(submission.name):
+                        found[student.id, submission.name][grade.name] = grade.auto_score
+    return found
+
+
+def test_there_are_five():
+    assert len(NAMES) == 5
+    assert sorted(file.stem for file in ASSIGNMENTS.glob("*.ipynb")) == NAMES
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_student_version_is_what_nbgrader_generates(name, course):
+    stored = read(ASSIGNMENTS / f"{name}.ipynb")
+    assert stored == read(course / "release" / name / f"{name}.ipynb"), "Run tests/refresh_assignments.py."
+    for cell in stored.cells:
+        assert "### BEGIN" not in cell.source
+        assert not cell.get("outputs")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_stated_points_are_those_of_the_cells(name):
+    cells = source(name).cells
+    assert all(f"**{heading}.**" in cells[0].source for heading in ("Goals", "Prerequisites"))
+    total, for_code = map(int, re.search(r"\*\*Points\.\*\* (\d+): (\d+) for code", cells[0].source).groups())
+    in_headings = [int(n) for cell in cells for n in re.findall(r"(?m)^#+ .*\((\d+) points\)$", cell.source)]
+    assert in_headings == [tags(cell)["points"] for cell in cells if tags(cell).get("grade")]
+    assert (total, for_code) == (sum(in_headings), sum(automatic_points(name).values()))
+    assert all("### BEGIN HIDDEN TESTS" in cell.source for cell in cells if is_check(cell))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_nbgrader_gives_the_solutions_every_point_and_a_blank_copy_none(name, grades):
+    assert grades["right", name] == automatic_points(name)
+    assert grades["blank", name] == dict.fromkeys(automatic_points(name), 0)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_nbgrader_takes_away_the_points_for_a_typical_mistake(name, grades):
+    check = f"check_{MISTAKES[name][0].cell}"
+    earlier = list(automatic_points(name).items())[: list(automatic_points(name)).index(check)]
+    assert grades["wrong", name][check] == 0
+    assert dict(earlier).items() <= grades["wrong", name].items()
+
+
+def run_check(name, answer, *, hidden):
+    """Define everything up to the answer's check, and run that check as the student or the grader would."""
+    namespace = {}
+    for cell, solved in zip(
+        answered(name, {answer.cell: answer.code}).cells, source(name).cells, strict=True
+    ):
+        if tags(cell).get("grade_id") == f"check_{answer.cell}":
+            return exec(solved.source if hidden else cell.source, namespace)
+        if cell.cell_type == "code" and tags(cell) and not is_check(cell):
+            exec(cell.source.replace("hb.figures.use_style()", ""), namespace)
+    raise LookupError(f"{name} has no check of {answer.cell}.")
+
+
+def cases(table):
+    return [
+        pytest.param(name, answer, id=f"{name}-{answer.summary}") for name in table for answer in table[name]
+    ]
+
+
+@pytest.mark.parametrize(("name", "answer"), cases(MISTAKES))
+def test_a_mistake_gets_its_hint_before_it_is_handed_in(name, answer):
+    with pytest.raises(AssertionError, match=answer.message):
+        run_check(name, answer, hidden=False)
+
+
+@pytest.mark.parametrize(("name", "answer"), cases(SHORT_CUTS))
+def test_a_short_cut_earns_nothing(name, answer):
+    if answer.message == PASTED:  # only the hidden checks can expose it
+        run_check(name, answer, hidden=False)
+    with pytest.raises(AssertionError, match=answer.message):
+        run_check(name, answer, hidden=True)
+
+
+@pytest.mark.parametrize(("name", "answer"), cases(OTHER_METHODS))
+def test_another_right_method_passes(name, answer, capsys):
+    run_check(name, answer, hidden=True)
+    assert capsys.readouterr() == ("All checks passed.\n", "")
