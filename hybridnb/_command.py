@@ -1,0 +1,107 @@
+"""The `hybridnb` command: copy the notebooks to a folder of the reader's, and open the first."""
+
+import argparse
+import filecmp
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+_FIRST = "00_start_here.ipynb"
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    words = list(sys.argv[1:] if argv is None else argv)
+    split = words.index("--") if "--" in words else len(words)
+    parser = _parser()
+    options = parser.parse_args(words[:split])
+    folder = Path(os.path.abspath(os.path.expanduser(options.folder)))
+    try:
+        _copy_all(folder, options.instructor)
+    except OSError as error:
+        parser.exit(
+            1, f"hybridnb: cannot write {error.filename or folder}: {error.strerror}. Name another folder.\n"
+        )
+    if options.instructor:
+        print(
+            f"{folder / 'assignments'} is an nbgrader course, with the solutions: see reference/teaching.md."
+        )
+    if not options.no_launch:
+        _launch(folder, words[split + 1 :])
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="hybridnb",
+        description="Copy the notebooks to DIR and open the first in JupyterLab. No file is overwritten.",
+        epilog="Options after -- go to JupyterLab, as in: hybridnb -- --no-browser --port=8890",
+    )
+    parser.add_argument(
+        "folder", metavar="DIR", nargs="?", default="hybridnb-notebooks", help="default: %(default)s"
+    )
+    parser.add_argument("--no-launch", action="store_true", help="only copy")
+    parser.add_argument(
+        "--instructor", action="store_true", help="add the assignments' solutions, as an nbgrader course"
+    )
+    return parser
+
+
+def _copy_all(folder: Path, instructor: bool) -> None:
+    # A wheel has the notebooks inside the package, and a checkout has them beside it.
+    origin = _PACKAGE / "notebooks" if (_PACKAGE / "notebooks").is_dir() else _PACKAGE.parent / "notebooks"
+    names = [file.relative_to(origin) for file in sorted(origin.rglob("*")) if file.is_file()]
+    copied = 0
+    for name in (name for name in names if _is_handed_out(name, instructor)):
+        if _copy_if_new(origin / name, folder / name):
+            copied += 1
+        elif _is_same(origin / name, folder / name):
+            print(f"Kept your {name}")
+        else:
+            print(f"Kept your {name}, which differs from ours")
+    print(f"Copied {copied} new {'file' if copied == 1 else 'files'} to {folder}")
+
+
+def _is_handed_out(name: Path, instructor: bool) -> bool:
+    if any(part.startswith((".", "__")) for part in name.parts):
+        return False
+    match name.parts:
+        case ["assignments", "source" | "nbgrader_config.py", *_]:
+            return instructor
+        case ["assignments", *rest]:  # but not the submissions and grades of a course run in a checkout
+            return len(rest) == 1 and name.suffix in (".ipynb", ".md")
+    return True
+
+
+def _copy_if_new(source: Path, target: Path) -> bool:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        file = target.open("xb")
+    except FileExistsError:
+        return False
+    try:
+        with file:
+            file.write(source.read_bytes())
+    except BaseException:
+        target.unlink()  # or the next run would keep half a file
+        raise
+    return True
+
+
+def _is_same(source: Path, target: Path) -> bool:
+    try:
+        return filecmp.cmp(source, target, shallow=False)
+    except OSError:  # a broken link, or a file that we may not read
+        return False
+
+
+def _launch(folder: Path, options: list[str]) -> None:
+    from jupyterlab.labapp import LabApp
+
+    # Our one default setting opens the manual's pages typeset. The reader's own settings override it.
+    paths = [os.environ.get("JUPYTER_CONFIG_PATH"), str(_PACKAGE / "_jupyter")]
+    os.environ["JUPYTER_CONFIG_PATH"] = os.pathsep.join(filter(None, paths))
+    ours = [f"--ServerApp.root_dir={folder}", f"--LabApp.default_url=/lab/tree/{_FIRST}"]
+    if "--allow-root" not in options:
+        ours.append("--allow-root")  # containers often have no other user
+    LabApp.launch_instance(argv=[*ours, *options])
