@@ -34,7 +34,7 @@ def read_mesh(model: HybridSystem, grid: Any, method: str) -> Mesh:
     return mesh
 
 
-def working_scheme(model: HybridSystem, mesh: Mesh, refinement: float, reach: int = 3) -> Scheme:
+def working_scheme(model: HybridSystem, mesh: Mesh, refinement: float) -> Scheme:
     """The scheme on the part of `mesh` between the walls, if its sparse factors can fit in memory."""
     working = mesh.between(model._walls, refinement)
     unknowns = math.prod(working.shape) * model.states
@@ -43,11 +43,11 @@ def working_scheme(model: HybridSystem, mesh: Mesh, refinement: float, reach: in
     sides = sorted([*working.shape, model.states])
     fill = 40 * math.log2(sides[-2] + 1) * (sides[0] if len(sides) == 3 else min(longest_jump, sides[0]) or 1)
     require_memory(
-        unknowns * (1000 + 4 * fill),
+        unknowns * (1000 + 4 * fill + 60 * min(model.states, 64)),
         f"A grid of {'×'.join(f'{cells:,}' for cells in mesh.shape)} cells with {model.states:,} states",
         "Use fewer cells, or simulate.",
     )
-    return Scheme(model, working, reach)
+    return Scheme(model, working)
 
 
 def masses_on(mesh: Mesh, scheme: Scheme, p: Array) -> Array:

@@ -62,7 +62,7 @@ class Axis:
         data = np.array([self.shifted(row, -k) for k, row in weights.items()])
         return sparse.dia_array((data, [k * self.stride for k in weights]), shape=(data.shape[1],) * 2)
 
-    def reach(self, usable: Array, most: int) -> Array:
+    def reach(self, usable: Array, most: int = 3) -> Array:
         """How many usable cells, up to `most`, lie on both sides of each face."""
         room = np.minimum(self.position + 1, self.shape[self.index] - 1 - self.position)
         fits = [(room > k) & self.shifted(usable, -k) & self.shifted(usable, k + 1) for k in range(most)]
@@ -87,6 +87,11 @@ class Flux:
     most_backward: Array
     speed: Array  # |F| at the centres
 
+    @cached_property
+    def leaving(self) -> Array:
+        """The rate at which the first-order chain leaves each cell along this axis."""
+        return -(self.axis.inflow @ self.monotone).diagonal()
+
     def add_limited(self, p: Array, change: Array) -> None:
         """Add this axis's part of ∂p/∂t to `change`. No flux can drain a cell that is empty."""
         held, stride = np.maximum(p, 0), self.axis.stride
@@ -99,10 +104,10 @@ class Flux:
 
 
 class Scheme:
-    """A model on a mesh. Drift and diffusion have orders 5 and 4 if `reach` is 3, or 3 and 2 if it is 2."""
+    """A model on a mesh, to fifth order in the drift and fourth order in the diffusion."""
 
-    def __init__(self, model: HybridSystem, mesh: Mesh, reach: int = 3) -> None:
-        self.model, self.mesh, self.reach, self.points = model, mesh, reach, mesh.points
+    def __init__(self, model: HybridSystem, mesh: Mesh) -> None:
+        self.model, self.mesh, self.points = model, mesh, mesh.points
         self.shape = (*mesh.shape, model.states)
         self.size = math.prod(self.shape)
         self.axes = [Axis(self.shape, index, width) for index, width in enumerate(mesh.widths)]
@@ -141,12 +146,12 @@ class Scheme:
 
         # An end cell may hold a layer or an atom that is too thin for a polynomial to pass through.
         at_end = (axis.position == 0) | ~inner
-        reach = axis.reach(trusted & ~(at_end & (np.abs(drift) >= spread)), self.reach)
+        reach = axis.reach(trusted & ~(at_end & (np.abs(drift) >= spread)))
         upwind, slope = axis.stencil(_UPWIND_VALUE, reach), axis.stencil(_SLOPE, reach)
         upwind = np.where(forward >= backward, upwind, upwind[::-1])
         weights = {
             k: upwind[k + 2] * axis.shifted(drift, k) - slope[k + 2] * axis.shifted(spread, k)
-            for k in range(1 - self.reach, 1 + self.reach)
+            for k in range(-2, 4)
         }
         for k, weight in monotone.items():
             weights[k] += (reach < 2) * weight
@@ -174,7 +179,7 @@ class Scheme:
         """The derivative along `other` at the faces of `axis`, for correlated noise."""
 
         def to_faces(along: Axis) -> sparse.csr_array:
-            weights = along.stencil(_CENTRAL_VALUE, along.reach(trusted, self.reach))
+            weights = along.stencil(_CENTRAL_VALUE, along.reach(trusted))
             return along.matrix(dict(enumerate(weights, -2))).tocsr()
 
         # A difference of face values, or else a one-sided difference where one face is missing.

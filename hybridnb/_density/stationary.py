@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, gmres, splu
 
 from hybridnb._checks import Array, warn_accuracy
+from hybridnb._density.mesh import Mesh
 from hybridnb._density.problem import (
     FEW_STATES,
     Ends,
@@ -22,16 +23,14 @@ from hybridnb._density.stepping import factor
 from hybridnb._model import evaluation
 from hybridnb._model.systems import HybridSystem, require_hybrid
 
-_NOT_UNIQUE = (
-    "The model has no unique stationary density on this grid: {}. Where it settles depends on where it "
-    "starts, so use solve_density."
-)
+_DIRECT_STATES = 64  # in one variable, the exact factors cost states³ for each cell
 
 
 def stationary_density(model: HybridSystem, grid: Any) -> Density:
     """Solve the Chapman–Kolmogorov equation (2.4), (4.14) for its stationary density.
 
-    In one variable the tails are accurate relative to their own size, so their logarithm can be used.
+    With one variable and up to 64 states, tails that the grid resolves are accurate relative to their
+    own size, so their logarithm can be used.
 
     Parameters
     ----------
@@ -63,43 +62,68 @@ def stationary_density(model: HybridSystem, grid: Any) -> Density:
     """
     model = require_hybrid(model, "stationary_density", steady=True)
     mesh = read_mesh(model, grid, "stationary_density")
-    if len(mesh.shape) == 1:
-        refinement, reach = (8 if model.states <= FEW_STATES else 2), 3
-    else:
-        refinement, reach = 1, (3 if model.states == 1 else 2)
-    scheme = working_scheme(model, mesh, refinement, reach)
-    p = _solve(scheme)
+    refinement = 1 if not _is_direct(model) else 8 if model.states <= FEW_STATES else 2
+    scheme = working_scheme(model, mesh, refinement)
+    p, doubt = _solve(scheme, check=True)
     ends = Ends(scheme)
     ends.watch(p)
     ends.report()
     masses = masses_on(mesh, scheme, p)
+    if not doubt < 1e-3:
+        warn_accuracy(
+            "This density cannot be trusted: solves from two starts disagree. The usual cause is that "
+            "escapes between wells are so rare that rounding sets the wells' weights. Use a larger eps, or "
+            "compare the wells with least_action_path."
+        )
+    elif (moved := _moved_by_coarsening(masses, mesh, scheme)) > 0.02:
+        warn_accuracy(
+            f"The grid may be too coarse: with half as many cells, {moved:.0%} of the mass lies elsewhere. "
+            "Use more cells, or a narrower grid."
+        )
     return Density(without_undershoot(masses, mesh), dict(zip(model.variables, mesh.centres, strict=True)))
 
 
-def _solve(scheme: Scheme) -> Array:
-    """The cells' masses. Around any that comes out negative, the scheme drops to first order."""
-    switching, fluxes = scheme.switching(), scheme.fluxes()
-    chain = scheme.operator(switching, fluxes, "monotone")
+def _is_direct(model: HybridSystem) -> bool:
+    return len(model.variables) == 1 and model.states <= _DIRECT_STATES
+
+
+def _solve(scheme: Scheme, *, check: bool = False) -> tuple[Array, float]:
+    """The cells' masses and, with `check`, how much of them an iterative solve leaves in doubt.
+
+    Around any cell that comes out negative, the scheme drops to first order and tries again.
+    """
+    switching = scheme.switching()
+    chain = scheme.operator(switching, scheme.fluxes(), "monotone")
     recurrent = _recurrent(scheme, chain)
-    live = np.flatnonzero(recurrent)
-    p = np.zeros(scheme.size)
-    p[live] = _roughly(chain[live][:, live])
+    live, direct = np.flatnonzero(recurrent), _is_direct(scheme.model)
+    # One step of inverse iteration gives the stationary law of the first-order chain.
+    shift = 1e-12 * np.abs(chain.diagonal()).max() or 1
+    rough = factor(shift * sparse.eye_array(len(live)) - chain[live][:, live])
+    p, first = np.zeros(scheme.size), rough.solve(np.ones(len(live)))
+    p[live] = first = first / first.sum()
     trusted, peak = recurrent.copy(), int(p.argmax())
     for axis in scheme.axes:  # the density may be singular at the edge of its support
         trusted &= axis.shifted(recurrent, 1) | (axis.position == axis.shape[axis.index] - 1)
         trusted &= axis.shifted(recurrent, -1) | (axis.position == 0)
-    for _ in range(12 if len(scheme.axes) == 1 else 3):
+    for _ in range(12 if direct else 3):
         fluxes = scheme.fluxes(trusted=trusted)
         balance = scheme.operator(switching, fluxes, "accurate")
-        if len(fluxes) == 1:
+        if direct:
             p[live] = _without_flux(balance, fluxes[0], live, peak)
         else:
-            p[live] = _pinned(balance[live][:, live], int(np.searchsorted(live, peak)))
+            balance = balance[live][:, live]
+            p[live] = _corrected(p[live], balance, rough, first)
         p /= p.sum()
-        if -p[p < 0].sum() <= (0 if len(fluxes) == 1 else 1e-4):
+        # The direct solve is accurate in the tails, so there a dip counts against its own cell's mass.
+        scale = np.abs(p).reshape(-1, scheme.model.states).sum(axis=1).repeat(scheme.model.states)
+        dips = trusted & (p < -(1e-6 * scale if direct else 1e-4 / len(live)))
+        if not dips.any() or (not direct and p[p < 0].sum() > -1e-4):
             break
-        trusted &= p >= 0
-    return p
+        trusted &= p >= 0 if direct else ~dips
+    if direct or not check:
+        return p, 0.0
+    again = _corrected(1.0 * (live == peak), balance, rough, first)  # from a start with one well only
+    return p, np.abs(again - p[live]).sum()
 
 
 def _recurrent(scheme: Scheme, chain: sparse.csr_array) -> Array:
@@ -116,14 +140,11 @@ def _recurrent(scheme: Scheme, chain: sparse.csr_array) -> Array:
             places.append(
                 f"{evaluation.point_in_words(scheme.model, scheme.points[tuple(cell)])}, n = {state}"
             )
-        raise ValueError(_NOT_UNIQUE.format(f"no path leads from ({places[0]}) to ({places[1]}), or back"))
+        raise ValueError(
+            f"The model has no unique stationary density on this grid: no path leads from ({places[0]}) to "
+            f"({places[1]}), or back. Where it settles depends on where it starts, so use solve_density."
+        )
     return labels == closed[0]
-
-
-def _roughly(chain: sparse.csr_array) -> Array:
-    """The stationary law of the first-order chain, by one step of inverse iteration."""
-    shift = 1e-12 * np.abs(chain.diagonal()).max() or 1
-    return factor(shift * sparse.eye_array(chain.shape[0]) - chain).solve(np.full(chain.shape[0], shift))
 
 
 def _without_flux(balance: sparse.csr_array, flux: Flux, live: Array, peak: int) -> Array:
@@ -148,16 +169,27 @@ def _without_flux(balance: sparse.csr_array, flux: Flux, live: Array, peak: int)
     return splu(system[live][:, live].tocsc(), permc_spec=order).solve(scale * (live == pin))
 
 
-def _pinned(balance: sparse.csr_array, peak: int) -> Array:
-    """Solve with a sink at the peak, and a source there that makes up for it."""
-    rates = np.abs(balance.diagonal())
-    source = (rates.max() or 1.0) * (np.arange(len(rates)) == peak)
-    factors = factor(sparse.diags_array(source) - balance)
-    # Each jump on the way to the sink leaks one rounding error.
-    jumps = factors.solve(rates, trans="T")
-    if np.abs(jumps).max() > 1e13:
-        warn_accuracy(
-            "Escapes between the wells are so rare that rounding may have changed the wells' weights. "
-            "Use a larger eps, or compare the wells with least_action_path."
-        )
-    return factors.solve(source)
+def _corrected(guess: Array, balance: sparse.csr_array, rough: SuperLU, rough_law: Array) -> Array:
+    """Solve by GMRES with the first-order chain's factors, which are a third the size of the scheme's own."""
+
+    def preconditioned(p: Array) -> Array:
+        change = rough.solve(-(balance @ p))
+        return change + rough_law * (p.sum() - change.sum())  # along the null vector, solve for the mass
+
+    operator = LinearOperator(balance.shape, preconditioned, dtype=float)
+    return gmres(operator, rough_law, guess, rtol=1e-10, restart=80, maxiter=5)[0]
+
+
+def _moved_by_coarsening(masses: Array, mesh: Mesh, scheme: Scheme) -> float:
+    """The share of the mass that a solve at half the resolution puts more than two cells away."""
+    coarse = Scheme(scheme.model, scheme.mesh.between(scheme.model._walls, 0.5))
+    try:
+        other = masses_on(mesh, coarse, _solve(coarse)[0])
+    except ValueError:  # the coarser cells have cut the model in two, or met a singular point
+        return 0.0
+    moved = 0.0
+    for axis in range(1, masses.ndim):
+        rest = tuple(k for k in range(masses.ndim) if k != axis)
+        ours, theirs = (each.sum(axis=rest).cumsum() for each in (masses, other))
+        moved = np.max([ours[:-2] - theirs[2:], theirs[:-2] - ours[2:]], initial=moved)
+    return moved

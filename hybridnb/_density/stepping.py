@@ -15,6 +15,7 @@ from hybridnb._density.problem import FEW_STATES, Ends
 from hybridnb._density.scheme import Scheme
 from hybridnb._model.formulas import TIME
 
+_DIP = 3e-5  # of the mass: the most that one step may push below zero
 _GAMMA = 0.435866521508459
 _ALPHAS = np.array(
     [[0, 0, 0, 0], [2 * _GAMMA, 0, 0, 0], [0.84457060015369423, -0.11299064236484185, 0, 0], [0, 0, 1, 0]]
@@ -53,12 +54,12 @@ class Stepper:
         self.flow_varies = any(f.has(TIME) for f in (*equations.drift, *sum(equations.diffusion, ())))
         self.switching, self.fluxes, self.built_at = scheme.switching(), scheme.fluxes(), 0.0
         self.narrow = len(scheme.axes) == 1 and scheme.model.states <= FEW_STATES
-        self.factors: dict[str, SuperLU] = {}
-        self.jacobian = self._jacobian()
+        self.factors: dict[str, SuperLU]
+        self._renew_jacobian()
         self.tolerance = 0.3 / max(*scheme.mesh.shape, 100) ** 2
         self.wanted = math.inf  # the step that the last error estimate asks for
         self.interval = (0.0, 0.0)
-        self.steps = 0
+        self.undershoot = 0.0
 
     def advance(self, end: float) -> None:
         """Go on to the time `end`. The formulas must be smooth in t on the way."""
@@ -70,9 +71,10 @@ class Stepper:
         # Steps are span/2ᵏ, so that they land on `end` and few matrices are factored.
         done, parts = 0, 1
         while done < parts:
-            while span / parts > self.wanted:
+            longest = self._longest_step()
+            while span / parts > longest:
                 done, parts = 2 * done, 2 * parts
-            while done % 2 == 0 and parts > 1 and 2 * span / parts <= self.wanted:
+            while done % 2 == 0 and parts > 1 and 2 * span / parts <= longest:
                 done, parts = done // 2, parts // 2
             if parts > 2**200:
                 raise ValueError(
@@ -86,13 +88,18 @@ class Stepper:
                 self.ends.watch(self.p)
         self.t = end
 
+    def _longest_step(self) -> float:
+        """What accuracy allows. With two variables, ten explicit steps are cheaper than one implicit."""
+        if len(self.scheme.axes) == 2 and self.explicit_limit < self.wanted < 10 * self.explicit_limit:
+            return self.explicit_limit
+        return self.wanted
+
     def _try_step(self, dt: float) -> bool:
         p, t = self.p, self.t
-        self.steps += 1
         slope, trend = self._slope(p, t), None
         if self.rates_vary or self.flow_varies:
-            if ((jacobian := self._jacobian()) != self.jacobian).nnz:
-                self.jacobian, self.factors = jacobian, {}
+            if dt * np.abs(self._rates() - self.rates).max() > 0.1:
+                self._renew_jacobian()
             trend = (self._slope(p, t + 1e-4 * dt) - slope) / 1e-4
         solve, stages = self._factors(dt).solve, np.zeros((4, len(p)))
         for i in range(4):
@@ -102,9 +109,13 @@ class Stepper:
             stages[i] = solve(slope if trend is None else slope + _TREND_WEIGHTS[i] * trend)
         new = p + _TO_STEP @ stages
         error = np.abs(_TO_ERROR @ stages).sum() / (self.tolerance + dt * self._mesh_error_rate(p, dt))
-        growth = 0.9 / max(error, 1e-3) ** (1 / 3) if math.isfinite(error) else 0
+        # The limiter keeps p positive only for short steps, so a dip counts as an error too.
+        undershoot = -np.minimum(new, 0).sum()
+        error = max(error, (undershoot - self.undershoot) / _DIP)
+        growth = 0.9 / max(error, 1e-6) ** (1 / 3) if math.isfinite(error) else 0
         if error <= 1:
             self.p, self.wanted = new / new.sum(), dt * max(growth, 1.001)
+            self.undershoot = undershoot
         else:
             self.wanted = dt * max(growth, 0.01)
         return bool(error <= 1)
@@ -132,15 +143,25 @@ class Stepper:
     def _inside(self, t: float) -> float:
         return min(max(t, self.interval[0]), self.interval[1])
 
-    def _jacobian(self) -> sparse.csr_array:
-        return self.scheme.operator(self.switching, self.fluxes, "accurate" if self.narrow else "monotone")
+    def _rates(self) -> Array:
+        """How fast probability leaves each unknown: a row for switching, and one for drift and diffusion."""
+        moving = sum(flux.leaving for flux in self.fluxes)
+        return np.array([-self.switching.diagonal(), moving])
+
+    def _renew_jacobian(self) -> None:
+        kind = "accurate" if self.narrow else "monotone"
+        self.jacobian = self.scheme.operator(self.switching, self.fluxes, kind)
+        self.rates, self.factors = self._rates(), {}
+        # A step that carries little across a cell needs only the switching to be implicit.
+        self.explicit_limit = 0.8 / max(self.rates[1].max(), 1e-300)
 
     def _factors(self, dt: float) -> SuperLU:
         key = f"{dt:.8e}"  # equally spaced times differ by rounding
         if key not in self.factors:
-            while len(self.factors) > 20 or sum(lu.nnz for lu in self.factors.values()) > 2e7:
+            implicit = dt > self.explicit_limit
+            while len(self.factors) > 20 or (implicit and sum(lu.nnz for lu in self.factors.values()) > 2e7):
                 del self.factors[next(iter(self.factors))]
-            self.factors[key] = factor(
-                sparse.eye_array(len(self.p), format="csr") / (_GAMMA * dt) - self.jacobian
-            )
+            jacobian = self.jacobian if implicit else self.switching
+            identity = sparse.eye_array(len(self.p), format="csr")
+            self.factors[key] = factor(identity / (_GAMMA * dt) - jacobian)
         return self.factors[key]
