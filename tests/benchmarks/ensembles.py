@@ -28,7 +28,14 @@ def workloads(names=tuple(WORKLOADS)):
 
 
 def _report(title, runs):
-    columns = ["ours, µs/path", "C, µs/path", "speed ÷ C", "target", "our answer      ", "C's answer      "]
+    columns = [
+        "ours, µs/path",
+        "C, µs/path",
+        "speed ÷ C",
+        "target",
+        "our answer".ljust(16),
+        "C's answer".ljust(24),
+    ]
     row = table(title, "workload", *columns)
     for name, ((ours, our_ends), (theirs, their_ends)) in runs.items():
         work = WORKLOADS[name]
@@ -39,12 +46,12 @@ def _report(title, runs):
             at_least(theirs / ours, work.target),
             work.target,
             work.check(name, our_ends),
-            work.check(f"{name} in C", their_ends),
+            work.check(f"{name} in C", their_ends, rival=True),
         )
 
 
 def peers():
-    columns = ["paths", "µs/path", "speed ÷ C", "ours ÷ peer", "answer          "]
+    columns = ["paths", "µs/path", "speed ÷ C", "ours ÷ peer", "answer".ljust(24)]
     row = table("Other packages, after their set-up and compilation", "workload", "peer".ljust(26), *columns)
     for name, work in WORKLOADS.items():
         (ours, our_ends), (theirs, _) = against_yardstick([name])[name]
@@ -59,5 +66,5 @@ def peers():
                 row(name, label, "skipped", "", "", "", f"{package} is not installed")
                 continue
             seconds, ends = timed(prepare(name, paths := sizes[name]))
-            each, answer = seconds / paths, work.check(f"{name} by {label}", summary(ends))
+            each, answer = seconds / paths, work.check(f"{name} by {label}", summary(ends), rival=True)
             row(name, label, paths, 1e6 * each, theirs / each, each / ours, answer)

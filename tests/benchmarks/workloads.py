@@ -33,6 +33,7 @@ class Workload:
     paths: int
     x0: float = 0.5
     dt: float | None = None
+    step_bias: float = 0  # relative, of a solver that switches only at the end of a step, as C and NumPy do
 
     def simulate(self, paths, times=TIMES, model=None):
         return hb.simulate(model or self.model(), self.x0, times, paths=paths, seed=1, dt=self.dt)
@@ -42,15 +43,14 @@ class Workload:
         seconds, result = timed(self.simulate, paths, TIMES, self.model())
         return seconds, summary(result.x[:, -1, 0])
 
-    def check(self, what, sampled):
-        """Judge a summary by the larger of its two errors, in standard errors."""
+    def check(self, what, sampled, *, rival=False):
+        """Judge a summary by the larger of its two errors, in standard errors. Ours is allowed no bias."""
         count, mean, variance = sampled
-        errors = [
-            (mean - self.mean) / math.sqrt(self.variance / count),
-            (variance / self.variance - 1) / math.sqrt((self.kurtosis - 1) / count),
-        ]
-        worst = np.abs(errors).max()
-        return verdict(what, worst < STANDARD_ERRORS, f"{worst:.1f} s.e.")
+        errors = np.abs([mean / self.mean - 1, variance / self.variance - 1]) - rival * self.step_bias
+        spreads = np.sqrt([self.variance / self.mean**2, self.kurtosis - 1]) / math.sqrt(count)
+        worst = (errors / spreads).clip(0).max()
+        allowance = f" past {self.step_bias:.0%}" if rival and self.step_bias else ""
+        return verdict(what, worst < STANDARD_ERRORS, f"{worst:.1f} s.e.{allowance}")
 
 
 def summary(ends):
@@ -69,12 +69,12 @@ def noisy_feedback():
 WORKLOADS = {
     "W1": Workload(telegraph, 0.400005, 0.00470588, 3, target=1.5, paths=50_000),
     "W2": Workload(
-        lambda: hb.models.feedback_gene(eps=EPS), 0.408104, 0.0929883, 1.6, target=1, paths=100_000
+        lambda: hb.models.feedback_gene(eps=EPS), 0.408104, 0.0929883, 1.5, target=1, paths=100_000
     ),
     "W3": Workload(
-        lambda: hb.models.ion_channels(eps=EPS), 0.496407, 0.00060568, 4, target=1, paths=5000, x0=0.2
+        lambda: hb.models.ion_channels(eps=EPS), 0.496407, 0.00060568, 3.4, target=1, paths=5000, x0=0.2
     ),
-    "W4": Workload(noisy_feedback, 0.404654, 0.0948863, 1.6, target=3, paths=10_000, dt=DT),
+    "W4": Workload(noisy_feedback, 0.404654, 0.0948863, 1.5, target=3, paths=10_000, dt=DT, step_bias=0.02),
     "W5": Workload(
         lambda: hb.langevin(telegraph()), 0.400005, 0.00470588, 3.1, target=5, paths=10_000, dt=DT
     ),
