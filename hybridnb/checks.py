@@ -142,6 +142,10 @@ def own_work() -> Iterator[None]:
     gives no points to a cell that prints one. This guards against a short cut, not against a student
     who sets out to defeat the grader.
 
+    Yields
+    ------
+    None
+
     Examples
     --------
     >>> with own_work():
