@@ -12,7 +12,7 @@ from hybridnb._kernels.intervals import Span, extreme
 from hybridnb._kernels.lanes import Lanes
 from hybridnb._kernels.tables import Table
 from hybridnb._kernels.values import Real, at_least, at_most, finite, where
-from hybridnb._model.equations import Equations, Noise, by_state
+from hybridnb._model.equations import ByState, Equations, Noise
 from hybridnb._model.formulas import EPS, OMEGA, STATE, TIME, symbol
 
 # A target level is reached when SIDE·x > LEVEL. Each path has its own, in the rows after x.
@@ -43,9 +43,8 @@ class Event(NamedTuple):
 def events_of(equations: Equations) -> list[Event]:
     events = [Event(rate / EPS, step) for step, rate in equations.jumps]
     if equations.states == 2:
-        rates = equations.transitions(2)
-        flip = by_state([rates.get(pair, sp.S.Zero) for pair in ((0, 1), (1, 0))])
-        events = [Event(flip / EPS, None)]
+        rates = dict(equations.jumps)
+        events = [Event(ByState(STATE, *(rates.get(step, sp.S.Zero) for step in (+1, -1))) / EPS, None)]
     for species, (birth, death) in enumerate(zip(equations.birth, equations.death, strict=True)):
         events += [Event(OMEGA * birth, +1, species), Event(OMEGA * death, -1, species)]
     return [event for event in events if event.rate != 0]

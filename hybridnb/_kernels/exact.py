@@ -7,11 +7,13 @@ bound's rate, and accepted with probability rate/bound. Windows adapt, to keep t
 import math
 from collections.abc import Callable
 
+import sympy as sp
+
 from hybridnb._kernels import layout
 from hybridnb._kernels.dynamics import Dynamics
 from hybridnb._kernels.events import Rates, rate_bounds
 from hybridnb._kernels.flows import ClosedForm, RungeKutta, affine_drifts
-from hybridnb._kernels.intervals import Interval, Span, choose
+from hybridnb._kernels.intervals import Interval, Span, choose, hull
 from hybridnb._kernels.lanes import Lanes
 from hybridnb._kernels.streams import exponential
 from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, fma, where
@@ -80,6 +82,9 @@ def _thinning_step(dynamics: Dynamics, kind: Callable[..., ClosedForm | RungeKut
     span = where(blind, window, at_most(wait, window))
     end, later = flow.after(span), dynamics.time_after(span)
     rates = Rates(dynamics, dynamics.at(end, later))
+    if dynamics.target is not None and dynamics.target.has(sp.Eq):  # too thin for a step to end in
+        passed = dynamics.at(list(map(hull, start, end)), Interval(time, later))
+        lanes.flag(moves & passed.truth(dynamics.target).maybe, layout.HIT)
     dynamics.position = [where(moves, new, old) for new, old in zip(end, start, strict=True)]
     lanes[layout.TIME] = where(moves, later, time)
     proposed = moves & where(blind, clock < rates.total * window, wait < window)

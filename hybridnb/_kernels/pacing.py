@@ -11,7 +11,7 @@ from hybridnb._kernels.events import rates_of
 from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Interval, Span, extreme, high, hull, low, whole_power, width
 from hybridnb._kernels.roughness import rough
-from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, fma, some, sqrt, total, where
+from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, fma, some, sqrt, total, where
 from hybridnb._model.formulas import EPS, TIME
 
 _FEWEST_STEPS = 500
@@ -109,7 +109,7 @@ def _pace(dynamics: Dynamics, x: Sequence[Real], time: Real, ranges: Sequence[Re
     for i in size:
         if len(walls := dynamics.walls(i)) == 2:
             paces.append(low(variance_rate(dynamics, here, i)) / whole_power(walls[+1] - walls[-1], 2))
-    return reduce(at_least, paces, Real(0.0))
+    return reduce(at_least, (where(finite(pace), pace, 0.0) for pace in paces), Real(0.0))
 
 
 def _errors(dynamics: Dynamics, box: Formulas, dt: Real) -> tuple[list[Real], Real]:
