@@ -19,6 +19,7 @@ from hybridnb._large_deviations.matrix import (
 )
 from hybridnb._model.equations import Equations
 from hybridnb._model.evaluation import evaluate
+from hybridnb._model.procedure import derivative
 from hybridnb._model.systems import HybridSystem
 
 __all__ = ["PrincipalMode", "hamiltonian", "principal_mode"]
@@ -146,11 +147,4 @@ def _mode(model: HybridSystem, x: Array, p: Array) -> tuple[Array, ...]:
 @lru_cache(maxsize=64)
 def _slopes(equations: Equations) -> tuple[sp.Expr, ...]:
     """The derivative of each formula in each variable."""
-
-    def slope(formula: sp.Expr, variable: sp.Symbol) -> sp.Expr:
-        steps = {step: sp.Dummy(real=True) for step in formula.atoms(sp.floor)}  # flat almost everywhere
-        derivative = formula.xreplace(steps).diff(variable).xreplace({v: k for k, v in steps.items()})
-        # SymPy writes h·xʰ/x, which is 0/0 at x = 0.
-        return derivative.replace(lambda e: e.is_Mul, lambda e: sp.powsimp(e, combine="exp"))
-
-    return tuple(slope(f, variable) for f in equations.formulas for variable in equations.variables)
+    return tuple(derivative(f, {x: sp.S.One}) for f in equations.formulas for x in equations.variables)

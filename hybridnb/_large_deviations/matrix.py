@@ -90,10 +90,13 @@ def rate_band(model: HybridSystem, x: Array) -> Array:
     return band
 
 
-def require_irreducible(model: HybridSystem, x: Array, method: str) -> None:
-    """Refuse a chain that falls apart for every x. One that does so at some x has a limit there."""
+def require_irreducible(model: HybridSystem, x: Array, method: str) -> tuple[Array, Array]:
+    """Refuse a chain that falls apart for every x. One that does so at some x has a limit there.
+
+    Returns the source and the target of each transition.
+    """
     if model.states == 1:
-        return
+        return np.empty(0, int), np.empty(0, int)
     # Some of the user's points, and others on all scales.
     size = len(model.variables)
     points = x.reshape(-1, size)
@@ -110,6 +113,7 @@ def require_irreducible(model: HybridSystem, x: Array, method: str) -> None:
             f"{method} needs an irreducible chain, but there is no way from state 0 to state "
             f"{np.argmax(labels != labels[0])} and back. Add the missing rates, or leave those states out."
         )
+    return source[inside], target[inside]
 
 
 def _reach(model: HybridSystem) -> int:

@@ -38,7 +38,7 @@ def bisect(is_above: Callable[[Array], Array], low: Array, high: Array, halvings
 
 def is_negative(band: Array, h: Array) -> Array:
     """Whether Λ < 0, for `h` with shape (states, trials, points)."""
-    return (_eliminate(band[:, :, None], -h)[0] > 0).all(axis=0)
+    return np.asarray((_eliminate(band[:, :, None], -h)[0] > 0).all(axis=0))
 
 
 def eigenvalue(band: Array, h: Array) -> Array:
@@ -70,6 +70,21 @@ def stationary_law(band: Array) -> Array:
     closed = pivots <= np.log(_TINY)  # the last state, and earlier ones only if the chain is reducible
     log_law = _substitute_back(pivots, into, np.where(closed, 0.0, -np.inf))
     return np.exp(log_law - _log_sum(log_law))
+
+
+def gathered_before(band: Array, goal: Array, income: Array) -> Array:
+    """From each state, the mean integral of `income` over the time until the chain reaches `goal`."""
+    arrived = np.arange(len(band))[:, None] == goal
+    pivots, rates = _eliminate(np.where(arrived[:, None], 0, band), arrived.astype(float))
+    pivots, total = np.maximum(pivots, _TINY), np.where(arrived, 0, income)
+    later = [slice(state + 1, state + 1 + band.shape[1] // 2) for state in range(len(band))]
+    with np.errstate(over="ignore"):
+        for state, rest in enumerate(later):
+            total[state] = (total[state] / pivots[state]).clip(-1e150, 1e150)
+            total[rest] += rates[rest, state] * total[state]
+    for state, rest in reversed(list(enumerate(later))):
+        total[state] += (rates[state, rest] / pivots[state] * total[rest]).sum(axis=0)
+    return total
 
 
 def _eliminate(band: Array, loss: Array) -> tuple[Array, Array]:
