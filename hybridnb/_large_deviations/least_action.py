@@ -1,0 +1,145 @@
+"""The most likely path between two points as ε → 0: a zero-energy solution of Hamilton's equations (5.4)."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hybridnb._checks import Array, real_array, shown, suggestion, warn_accuracy
+from hybridnb._large_deviations.fixed_points import FixedPoint
+from hybridnb._large_deviations.limit import weak_noise_limit
+from hybridnb._large_deviations.matrix import require_irreducible
+from hybridnb._large_deviations.routes import along_line, through_space
+from hybridnb._model.arguments import check_inside, read_point
+from hybridnb._model.evaluation import point_in_words
+from hybridnb._model.systems import HybridSystem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["LeastActionPath", "least_action_path"]
+
+_MOST_VARIABLES = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeastActionPath:
+    """A most likely path. `path["x"]` is the column of `x` for the variable of that name.
+
+    Attributes
+    ----------
+    x, p : ndarray, shape (points, variables)
+        Positions from start to end, and momenta with Λ(x, p) = 0. Where the path follows the
+        mean-field flow, p is zero. There are no times: leaving a fixed point takes for ever.
+    action : float
+        ∫p·dx, as in (5.5). The path's probability falls as exp(−action/ε).
+    converged : bool
+        False if the search gave a warning.
+    variables : tuple of str
+        The names of the columns.
+    """
+
+    __module__ = "hybridnb"
+
+    x: Array
+    p: Array
+    action: float
+    converged: bool
+    variables: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.variables:
+            raise KeyError(f"There is no variable {shown(name)}. {suggestion(str(name), self.variables)}")
+        return self.x[:, self.variables.index(name)]
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else "; not converged"
+        return f"<LeastActionPath in {', '.join(self.variables)}; action={self.action:.4g}{state}>"
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the path in the plane of the first two variables, or p against x if there is only one.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from hybridnb.figures._style import COLOURS, axes_or_new
+
+        ax = axes_or_new(ax)
+        across, up = np.hstack([self.x, self.p]).T[:2]
+        ax.plot(across, up, color=COLOURS["least_action"], linewidth=2.4, label="least-action path")
+        ax.set(xlabel=self.variables[0], ylabel=(*self.variables, "momentum p")[1])
+        return ax
+
+
+def least_action_path(model: HybridSystem, start: Any, end: Any, *, guess: Any = None) -> LeastActionPath:
+    """Return the path of least action from one point to another, given any length of time.
+
+    In one variable the action is as accurate as `quasipotential`. In more, several curves are
+    relaxed to local minima, and the best is refined until its action is good to about 0.1%.
+    If that fails there is an `AccuracyWarning`, and the result's `converged` is False.
+    No search can rule out a better route far from those that it tried: `guess` tries another.
+
+    Parameters
+    ----------
+    model : HybridSystem
+        With up to 10 variables. Formulas that hold `eps` are taken in the limit eps → 0.
+    start, end : float, sequence, dict or FixedPoint
+        The ends. An escape starts at a stable fixed point, and ends at a saddle or beyond.
+    guess : array_like, shape (points, variables), optional
+        Points on the way. The search then starts only from the curve through them.
+
+    Returns
+    -------
+    LeastActionPath
+
+    Raises
+    ------
+    ValueError
+        If the end cannot be reached, as when it is outside the region that the flows confine paths to.
+    """
+    model = weak_noise_limit(model, "least_action_path")
+    if (size := len(model.variables)) > _MOST_VARIABLES:
+        raise ValueError(
+            f"least_action_path takes up to {_MOST_VARIABLES} variables, but the model has {size}."
+        )
+    first, last = _read_end(model, start, "start"), _read_end(model, end, "end")
+    corners = np.vstack([first, _read_guess(model, guess), last])
+    require_irreducible(model, np.linspace(first, last, 9), "least_action_path")
+    if (first == last).all():
+        return LeastActionPath(corners[[0, -1]], np.zeros((2, size)), 0.0, True, model.variables)
+    route = along_line(model, first, last) if size == 1 else through_space(model, corners)
+    if route is None:
+        raise ValueError(
+            f"The end ({point_in_words(model, last)}) cannot be reached from the start "
+            f"({point_in_words(model, first)}): the action is infinite on every route that was tried. "
+            "Without noise, a path can move only along mixtures of the drifts. Choose an end they lead to"
+            + ("." if size == 1 else ", or give a route as guess=.")
+        )
+    if route.doubts:
+        warn_accuracy(
+            f"least_action_path did not converge: {', and '.join(dict.fromkeys(route.doubts))}. "
+            "It needs smooth formulas, and a path that walls do not block. Give a route as guess=, "
+            "or split the path at a saddle on its way."
+        )
+    return LeastActionPath(route.x, route.p, route.action, not route.doubts, model.variables)
+
+
+def _read_end(model: HybridSystem, given: Any, what: str) -> Array:
+    point = read_point(model.variables, given.x if isinstance(given, FixedPoint) else given, what)
+    check_inside(model, point, what)
+    return point
+
+
+def _read_guess(model: HybridSystem, guess: Any) -> Array:
+    if guess is None:
+        return np.empty((0, len(model.variables)))
+    points = real_array(guess, "guess")
+    points = np.atleast_2d(read_point(model.variables, points, "guess", rows=len(np.atleast_1d(points))))
+    check_inside(model, points, "guess")
+    return points

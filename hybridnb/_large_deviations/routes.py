@@ -1,0 +1,140 @@
+"""The search for a least-action path: where to start from, and how far to refine."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import root
+
+from hybridnb._checks import Array, require_memory
+from hybridnb._large_deviations.descent import SMALL_ACTION, Curve, measured, relaxed, respaced
+from hybridnb._large_deviations.fixed_points import mean_drift
+from hybridnb._large_deviations.landscape import Landscape
+from hybridnb._large_deviations.quasipotential import action_between, escape_momentum
+from hybridnb._model.systems import HybridSystem
+
+_COARSE, _FINE, _FINEST = 32, 128, 512  # segments
+_SOFTEST, _HARDEST = 1e-2, 1e-8
+_TOLERANCE = 1e-3
+
+
+class Route(NamedTuple):
+    """A path in the model's units, with any reasons to doubt it."""
+
+    x: Array
+    p: Array
+    action: float
+    doubts: tuple[str, ...] = ()
+
+
+def along_line(model: HybridSystem, first: Array, last: Array) -> Route | None:
+    """The only route in one variable, or None if its action is infinite."""
+    (action,) = action_between(model, np.append(first, last), uphill=True)
+    if action == np.inf:
+        return None
+    x = np.linspace(first, last, 201)
+    p = escape_momentum(model, x)
+    return Route(x, np.where(p * np.sign(last - first) > 0, p, 0), float(action))
+
+
+def through_space(model: HybridSystem, corners: Array) -> Route | None:
+    """The best route from the first corner to the last, or None if its action is infinite."""
+    landscape = Landscape(model, corners)
+    best = _refined(landscape, corners)
+    if best is None or len(corners) > 2:
+        return best
+    # Near a focus each number of turns is a local minimum, so endless turns are tried as well.
+    for focus in _foci(landscape, corners):
+        legs = (np.stack([corners[0], focus]), np.stack([focus, corners[1]]))
+        inward, outward = (_refined(Landscape(model, ends), ends) for ends in legs)
+        if inward and outward and inward.action + outward.action < best.action:
+            x, p = np.vstack([inward.x, outward.x[1:]]), np.vstack([inward.p, outward.p[1:]])
+            best = Route(x, p, inward.action + outward.action, inward.doubts + outward.doubts)
+    return best
+
+
+def _foci(landscape: Landscape, ends: Array) -> list[Array]:
+    """The stable foci that a root search finds from the ends, other than the ends themselves."""
+
+    def flow(x: Array) -> Array:
+        return mean_drift(landscape.model, landscape.unscaled(x)) / (landscape.length * landscape.speed)
+
+    known = list(landscape.scaled(ends))
+    for end in known[:2]:
+        try:
+            x = root(flow, end + 1e-3).x
+        except ValueError:  # it strayed to where the formulas fail
+            continue
+        well = landscape.well(x)
+        if well and np.linalg.eigvals(well[0]).imag.any() and np.abs(x - known).max(axis=1).min() > 1e-3:
+            known.append(x)
+    return [landscape.unscaled(x) for x in known[2:]]
+
+
+def _refined(landscape: Landscape, corners: Array) -> Route | None:
+    curve = _best_start(landscape, landscape.scaled(corners))
+
+    # The finer the polygon, the less softness it needs in order to follow the flows.
+    segments, softness, change = _COARSE, curve.softness, np.inf
+    while True:
+        scale = max(curve.action, SMALL_ACTION)
+        added, saved = curve.biases
+        soft = added / max(scale, 0.1) + saved / scale > _TOLERANCE  # both are then corrected for
+        blocked = curve.forced and softness < 1.1e-6
+        can_harden = softness > 1.1 * _HARDEST and (segments >= _FINE or softness > 1.1e-4 or curve.forced)
+        if soft and can_harden and not blocked:
+            softness /= 10
+            curve = relaxed(landscape, curve, segments, softness)
+        elif segments < _FINE or (change > _TOLERANCE and segments < _FINEST and curve.settled):
+            segments *= 2
+            require_memory(250 * (segments * corners.shape[1]) ** 2, "The path", "Use fewer variables.")
+            finer = relaxed(landscape, curve, segments, curve.softness)
+            if blocked and finer.action > curve.action / 2:  # so the polygon's corners are not to blame
+                return None
+            curve, change = finer, abs(finer.action - curve.action) / scale
+        elif blocked:
+            return None
+        else:
+            break
+    doubts = {
+        "the search did not settle on a minimum": not curve.settled,
+        f"the action still moved by {change:.2%} on the last refinement": change > _TOLERANCE,
+        "the path keeps to the very limit of what the flows allow": soft,
+    }
+    x, p = _phase_points(landscape, curve)
+    x[[0, -1]] = corners[[0, -1]]
+    return Route(x, p, float(curve.action * landscape.action), tuple(filter(doubts.get, doubts)))
+
+
+def _best_start(landscape: Landscape, corners: Array) -> Curve:
+    """The best coarse minimum, starting from the user's route or from arcs to each side of the line."""
+    routes = [respaced(corners, _COARSE)]
+    if len(corners) == 2:
+        arch = 0.4 * np.linalg.norm(corners[1]) * np.sin(np.linspace(0, np.pi, _COARSE + 1))[:, None]
+        routes += [routes[0] + sign * arch * side for side in null_space(corners[1:]).T for sign in (1, -1)]
+    minima: list[Curve] = []
+    for nodes in routes:
+        if curve := measured(landscape, nodes.clip(*landscape.walls), np.zeros_like(nodes[1:]), _SOFTEST):
+            curve = relaxed(landscape, curve, _COARSE, _SOFTEST)
+            if all(np.abs(curve.nodes - other.nodes).max() > 0.03 for other in minima):
+                minima.append(curve)
+    if not minima:
+        raise ValueError(
+            "The action cannot be worked out on any first route from start to end. "
+            "Give points where the formulas and their derivatives are finite as guess=."
+        )
+    curves = [relaxed(landscape, curve, _COARSE, _SOFTEST / 10) for curve in minima]
+    least = min(curve.action for curve in curves)
+    return next(
+        curve for curve in curves if curve.action <= least * (1 + 1e-4)
+    )  # of mirror images, the first
+
+
+def _phase_points(landscape: Landscape, curve: Curve) -> tuple[Array, Array]:
+    """The ends and the midpoints, with momenta at zero energy, in the model's units."""
+    nodes, momentum = curve.nodes, curve.costs.momentum
+    x = np.vstack([nodes[0], (nodes[1:] + nodes[:-1]) / 2, nodes[-1]])
+    p = np.vstack([1.5 * momentum[0] - momentum[1] / 2, momentum, 1.5 * momentum[-1] - momentum[-2] / 2])
+    flow = mean_drift(landscape.model, landscape.unscaled(x)) / landscape.length
+    p[np.linalg.norm(flow, axis=1) < 1e-6 * landscape.speed] = 0
+    return landscape.unscaled(x), landscape.to_zero_energy(x, p) * landscape.action / landscape.length
