@@ -137,6 +137,28 @@ def test_any_name_is_the_users_own(name):
     assert evaluation.drift(as_variable, [1, 5]).tolist() == [[-5, 1]]
 
 
+def test_no_name_collides_with_one_inside_a_kernel():
+    names = [
+        "lambda",
+        "α",
+        "entry",
+        "dt",
+        "i",
+        "lane",
+        "seed",
+        "params",
+        "state",
+        "double",
+        "ret",
+        "v0",
+        "exp",
+    ]
+    params = {name: 2.0**k for k, name in enumerate(names)}
+    model = hb.HybridSystem({"phi": " + ".join(names), "rate": "-rate"}, params=params)
+    ends = hb.simulate(model, [0, 1], [1]).x.ravel()
+    assert ends == pytest.approx([2 ** len(names) - 1, math.exp(-1)])
+
+
 @pytest.mark.parametrize(
     ("formula", "cause"),
     [

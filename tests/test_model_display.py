@@ -17,14 +17,18 @@ def test_a_model_shows_its_flows_rates_values_and_walls():
         bounds={"x": (0, None)},
     )._repr_latex_()
     for row in [
-        r"dx &= \left(\kappa - x\right) dt && (n = 0)",
-        r"dx &= \left(- x\right) dt + \sqrt{2 \varepsilon x}\, dW && (n = 1)",
+        r"dx &= \left(\kappa - x\right)\, dt && (n = 0)",
+        r"dx &= - x\, dt + \sqrt{2 \varepsilon x}\, dW && (n = 1)",
         r"0 &\to 1 \quad \text{at rate } \frac{3}{\varepsilon}",
         r"\left|{\frac{x}{\kappa}}\right|",
         r"\kappa = 1.5 \cdot 10^{-9},\quad \varepsilon = 0.1",
         r"x \text{ reflected in } [0, \infty]",
     ]:
         assert row in latex
+
+
+def test_gains_are_shown_before_losses():
+    assert r"\kappa - \gamma x" in hb.models.gene()._repr_latex_()
 
 
 def test_a_chain_written_in_n_is_shown_in_n():

@@ -1,10 +1,11 @@
-"""Figures with controls, and the schematics."""
+"""Figures with controls, the schematics, and an ensemble as a cloud."""
 
 import ipywidgets
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import hybridnb as hb
 from hybridnb.figures import Slider, _sliders, explore, schematic
 
 plt.switch_backend("agg")
@@ -92,3 +93,17 @@ def test_a_schematic_is_drawn_with_its_rates(name, rate):
 def test_a_misspelt_schematic_gets_a_suggestion():
     with pytest.raises(ValueError, match="Did you mean 'ion_channels'"):
         schematic("channels")
+
+
+def test_a_cloud_shows_the_density_of_the_paths_that_are_in_view():
+    starts = np.column_stack([np.zeros(800), (np.arange(800) + 0.5) / 800])  # y is uniform on (0, 1)
+    paths = hb.simulate(hb.HybridSystem({"x": 0, "y": 1}), starts, [0, 0.5], paths=800)
+    ax = hb.figures.population(paths, variable="y", limits=(0, 1))
+    assert ax.collections[0].get_array().T.tolist() == [
+        pytest.approx([1] * 80),
+        pytest.approx([0] * 40 + [1] * 40),
+    ]
+    assert ax.get_ylabel() == "y"
+    plt.close(ax.figure)
+    with pytest.raises(TypeError, match="result of simulate"):
+        hb.figures.population(paths.x)

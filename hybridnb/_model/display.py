@@ -38,6 +38,12 @@ class _Printer(LatexPrinter):
     def _print_Symbol(self, name: sp.Symbol, style: str = "plain") -> str:
         return self.names.get(name) or name_in_latex(name.name)
 
+    def _as_ordered_terms(self, total: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        """Gains before losses, so that κ − γx does not read −γx + κ."""
+        return sorted(
+            super()._as_ordered_terms(total, order), key=lambda term: term.could_extract_minus_sign()
+        )
+
     def _print_Max(self, largest: sp.Expr, exp: str | None = None) -> str:
         first, *others = largest.args
         if others == [-first]:  # the parser's form of abs
@@ -91,7 +97,8 @@ def _flow_rows(equations: Equations, states: int, printer: _Printer) -> Iterator
         sources = [(k, c, v[i]) for k, (c, v) in enumerate(equations.noise) if v[i] != 0]
         parts = [equations.drift[i], *(part for _, *pair in sources for part in pair)]
         for (drift, *noise), label in _cases(parts, states):
-            row = rf"d{printer.doprint(variable)} &= \left({printer.doprint(drift)}\right) dt"
+            flow = rf"\left({printer.doprint(drift)}\right)" if drift.is_Add else printer.doprint(drift)
+            row = rf"d{printer.doprint(variable)} &= {flow}\, dt"
             for (k, _, _), coefficient, weight in zip(sources, noise[::2], noise[1::2], strict=True):
                 if coefficient != 0 and weight != 0:
                     factor = {1: "+", -1: "-"}.get(weight) or rf"+ \left({printer.doprint(weight)}\right)"

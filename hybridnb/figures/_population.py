@@ -1,0 +1,55 @@
+"""An ensemble as a cloud, where drawing each path would hide the picture."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, PowerNorm
+
+from hybridnb._checks import real, shown
+from hybridnb._sampling.results import Paths
+from hybridnb.figures._style import COLOURS, axes_or_new
+
+_BINS = 80
+_SHADES = LinearSegmentedColormap.from_list("population", ["white", COLOURS["exact"], "#00223A"])
+
+
+def population(
+    paths: Paths,
+    ax: Axes | None = None,
+    *,
+    variable: str | None = None,
+    limits: tuple[float, float] | None = None,
+) -> Axes:
+    """Draw the histogram of an ensemble at each of its times, as shades of one colour.
+
+    Parameters
+    ----------
+    paths : Paths
+        The result of `simulate`, at two or more times.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw, by default in a new figure.
+    variable : str, optional
+        Which variable, by default the first.
+    limits : (float, float), optional
+        The range to show, by default that of the paths. Those outside it still count in the density.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not isinstance(paths, Paths):
+        raise TypeError(f"population draws the result of simulate, but was given {shown(paths)}.")
+    if len(paths.t) < 2:
+        raise ValueError("population needs paths at two or more times. For one time, use plt.hist.")
+    name = paths.variables[0] if variable is None else variable
+    values = paths[name]
+    ends = None if limits is None else (real(limits[0], "A limit"), real(limits[1], "A limit"))
+    edges = np.histogram_bin_edges(values, _BINS, ends)
+    counts = np.array([np.histogram(column, edges)[0] for column in values.T])
+    density = counts.T / (len(values) * np.diff(edges)[:, None])
+    # A start from one point is a spike, which must not set the scale.
+    norm = PowerNorm(0.7, vmin=0, vmax=np.median(density.max(axis=0)) or 1)
+    ax = axes_or_new(ax)
+    cloud = ax.pcolormesh(paths.t, (edges[:-1] + edges[1:]) / 2, density, norm=norm, cmap=_SHADES)
+    ax.figure.colorbar(cloud, ax=ax, label="density of paths", extend="max", pad=0.02)
+    ax.set(xlabel="time t", ylabel=name, xlim=(paths.t[0], paths.t[-1]), ylim=(edges[0], edges[-1]))
+    return ax
