@@ -82,6 +82,7 @@ MODELS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:A rate or drift has a condition")
 @pytest.mark.parametrize("name", MODELS)
 def test_averages_match_their_definitions(name):
     model = MODELS[name]()
@@ -193,6 +194,17 @@ def test_walls_and_options_survive_with_params():
 def test_chains_that_are_refused(derive, model, message):
     with pytest.raises(ValueError, match=message):
         derive(model)
+
+
+def test_a_step_in_a_rate_earns_a_warning_and_a_kink_does_not():
+    def gene(rate):
+        return hb.HybridSystem({"x": ["1 - x", "-x"]}, {(0, 1): 1, (1, 0): rate})
+
+    for rate in ("5 if x > 0.5 else 1", "1 + floor(x)"):
+        with pytest.warns(hb.AccuracyWarning, match="δ function"):
+            hb.qss(gene(rate))
+    for rate in ("1 + abs(x)", "max(x, 0.1)", "5 if t > 1 else 1"):
+        assert hb.qss(gene(rate)).states == 1  # a warning would be an error here
 
 
 def test_arguments_of_the_wrong_kind():

@@ -85,6 +85,16 @@ def test_correlated_noise_and_a_rate_whose_feedback_is_off():
     assert expanded.variance.item() == pytest.approx(0.00870593, abs=1e-8)
 
 
+def test_higher_terms_may_cancel():
+    disguised = hb.HybridSystem({"x": "0.1*x*(3*x - 10) - a*x**2"}, params={"a": 0.3})
+    assert hb.moments.exact(disguised, 2, 1).mean.item() == pytest.approx(2 / np.e)
+    with pytest.raises(ValueError, match="affine"):
+        hb.moments.exact(disguised.with_params(a=0.3 + 1e-12), 2, 1)
+    units = hb.models.three_state_motor(alpha_plus=2, alpha_minus=3, beta_plus=6, beta_minus=4)
+    jump, spin = (hb.moments.exact(model, 0, 3) for model in (units, hb.langevin(units, "spin")))
+    assert spin.variance[0, 0] == pytest.approx(jump.variance[0, 0], rel=1e-10)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -10,13 +10,14 @@ from functools import lru_cache, partial
 import numpy as np
 import sympy as sp
 from scipy.sparse.csgraph import connected_components
+from sympy.core.relational import Relational
 
 from hybridnb._approximations import forests
 from hybridnb._approximations.chains import AnyChain, Channels, as_channels
 from hybridnb._approximations.ladders import Ladder, as_ladder, is_zero
-from hybridnb._checks import shown
+from hybridnb._checks import shown, warn_accuracy
 from hybridnb._model.equations import Equations, Noise
-from hybridnb._model.formulas import EPS
+from hybridnb._model.formulas import EPS, STATE
 from hybridnb._model.systems import HybridSystem, Origin, require_hybrid
 
 
@@ -58,9 +59,22 @@ def qss(model: HybridSystem, drift_correction: bool = True) -> HybridSystem:
     chain = _chain(require_hybrid(model, "qss"), "qss")
     if not (isinstance(drift_correction, int | np.bool_) and drift_correction in (0, 1)):
         raise TypeError(f"drift_correction must be True or False, but is {shown(drift_correction)}.")
+    if drift_correction and model.states > 1 and _has_steps(model._equations):
+        warn_accuracy(
+            "A rate or drift has a condition or a floor in the variables. If it jumps there, the drift of "
+            "order eps lacks a δ function, and densities across the jump are off by a factor. Smooth the "
+            "step, for instance with tanh, or write a mere kink with min or max."
+        )
     equations = _qss(model._equations, chain, bool(drift_correction))
     origin = Origin(model, partial(qss, drift_correction=drift_correction))
     return HybridSystem._from_equations(equations, model._values, model._walls, origin)
+
+
+def _has_steps(equations: Equations) -> bool:
+    """Whether χ may be discontinuous in the variables."""
+    terms = [term for drift in equations.drift for term in sp.Add.make_args(drift) if term.has(STATE)]
+    formulas = (*terms, *(jump.rate for jump in equations.jumps))
+    return any(step.has(*equations.variables) for f in formulas for step in f.atoms(Relational, sp.floor))
 
 
 def _chain(model: HybridSystem, method: str) -> Ladder | int:

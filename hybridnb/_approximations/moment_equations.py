@@ -10,13 +10,16 @@ import numpy as np
 import sympy as sp
 from scipy.linalg import expm
 
-from hybridnb._approximations.ladders import degree, without_zeros
+from hybridnb._approximations.ladders import MAX_DEGREE, degree, without_zeros
 from hybridnb._checks import Array
+from hybridnb._model.equations import in_state
 from hybridnb._model.evaluation import evaluate, generator
+from hybridnb._model.formulas import symbol
 from hybridnb._model.procedure import derivative
 from hybridnb._model.systems import HybridSystem
 
 MAX_EQUATIONS = 600
+_MOST_EXPANDED = 4  # variables in a polynomial that is multiplied out
 Monomial = tuple[int, ...]  # the index of each factor, in order: (0, 0, 1) is x₀²x₁
 
 
@@ -31,9 +34,7 @@ class MomentEquations:
 
     model: HybridSystem
     switching: Array
-    places: list[
-        tuple[Monomial, Monomial]
-    ]  # the variables to differentiate by, and the monomial to multiply by
+    places: list[tuple[Monomial, Monomial]]  # what to differentiate by, and what to multiply by
     coefficients: list[sp.Expr]
 
     @classmethod
@@ -50,7 +51,7 @@ class MomentEquations:
         parts: dict[Monomial, sp.Expr] = {(i,): drift for i, drift in enumerate(equations.drift)}
         parts |= {(i, j): model.eps * equations.diffusion[i][j] for i, j in product(range(size), repeat=2)}
         for by, formula in (*(((), jump.rate) for jump in equations.jumps), *parts.items()):
-            if degree(without_zeros(model, formula), equations.variables) > len(by):
+            if not _has_degree(model, formula, len(by)):
                 wanted = ("constant rates", "a drift that is affine", "a diffusion that is at most quadratic")
                 raise ValueError(
                     f"The moment equations close only with {wanted[len(by)]}, "
@@ -95,6 +96,19 @@ class MomentEquations:
         if not np.isfinite(moments).all():
             raise ValueError(f"The moments overflow by t = {t:g}. Ask for earlier times.")
         return moments[[[basis[(i,) * k] for i in range(len(x0))] for k in range(order + 1)],] / moments[0]
+
+
+def _has_degree(model: HybridSystem, formula: sp.Expr, most: int) -> bool:
+    """Whether `formula` is a polynomial of degree `most` or less, once its higher terms have cancelled."""
+    formula, variables = without_zeros(model, formula), model._equations.variables
+    if (written := degree(formula, variables)) <= most:
+        return True
+    if written > MAX_DEGREE or len(formula.free_symbols & set(variables)) > _MOST_EXPANDED:
+        return False
+    numbers = {symbol(name): value for name, value in model._values.items()}
+    numbers |= {number: float(number) for number in formula.atoms(sp.Float)}
+    formula = formula.xreplace({key: sp.Rational(repr(float(value))) for key, value in numbers.items()})
+    return all(degree(in_state(formula, n).expand(), variables) <= most for n in range(model.states))
 
 
 def _taylor(formula: sp.Expr, variables: tuple[sp.Symbol, ...], monomial: Monomial) -> sp.Expr:
