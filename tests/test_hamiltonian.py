@@ -121,9 +121,17 @@ def test_formulas_in_eps_are_taken_in_the_limit(drift):
     assert hb.hamiltonian(model, 2, 3) == pytest.approx(-6 + 9)
 
 
+def test_the_qss_model_has_the_first_two_terms_in_p():
+    x, p = 0.4, np.array([-2, 0.5])
+    alpha = 0.03 + 4.5 * x**2
+    expected = p * (alpha / (alpha + 1) - x) + p**2 * alpha / (alpha + 1) ** 3
+    assert_allclose(hb.hamiltonian(hb.qss(GENE), x, p), expected)
+
+
 @pytest.mark.parametrize(
     ("model", "x", "p", "message"),
     [
+        (hb.langevin(GENE), [0.5, 0.5], [1, 0], "Langevin"),
         (hb.models.gene_copy_numbers().expand(), 0.5, 1, "diffusion diverges"),
         (hb.HybridSystem({"x": "-x/eps"}), 0.5, 1, "drift of x diverges"),
         (hb.HybridSystem({"x": "max(x/eps, 1)"}), 0.5, 1, "drift of x diverges"),

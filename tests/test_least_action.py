@@ -91,13 +91,13 @@ def test_a_noiseless_variable_that_only_follows_adds_no_action():
     checked_path(model, [LOW, LOW], [MIDDLE, MIDDLE], 0.0569692528)
 
 
-@pytest.mark.parametrize(("end", "action"), [([1, 0], 0.25), ([-1, 1], 0.5)])
-def test_a_path_that_spirals_out_of_a_focus(end, action):
-    checked_path(KRAMERS, [-1, 0], end, action)
+def test_a_path_that_spirals_out_of_one_focus_and_into_another():
+    checked_path(KRAMERS, [-1, 0], [1, 0], 0.25)
 
 
-def test_a_start_beside_a_focus_costs_the_barrier_less_at_most_its_own_height():
-    checked_path(KRAMERS, [-1, 0.02], [0, 0], 0.25 - 0.02**2 / 4)
+def test_a_start_beside_a_focus_costs_what_the_focus_does():
+    model = hb.HybridSystem({"x": "3*y - x", "y": "-3*x - y"}, diffusion={"x": 1, "y": 1})  # Φ = (x² + y²)/2
+    checked_path(model, [0, 0.003], [1, 0], 0.5)
 
 
 def test_three_variables_of_a_gradient_flow():

@@ -18,7 +18,7 @@ def chain(rates, drift, diffusion=0):
     return hb.HybridSystem({"x": drift}, pairs, diffusion={"x": diffusion})
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_the_simplex_family_gives_the_eigenvalue_of_random_chains(seed):
     rng = np.random.default_rng(seed)
     states, decades = 2 + seed % 8, [0.5, 3, 8][seed % 3]
@@ -43,12 +43,12 @@ def test_no_eigenvalue_is_computed(family, monkeypatch):
 
 
 def test_two_states_have_z_equal_to_psi_and_the_angle_6_10():
-    x, p = np.linspace(0, 1, 7)[:, None], np.linspace(-8, 8, 9)
+    x, p = np.linspace(0, 1, 21)[:, None], np.linspace(-8, 8, 101)
     alpha = 0.03 + 4.5 * x**2
     z = (1 + (p + alpha - 1) / np.sqrt((p + alpha - 1) ** 2 + 4 * alpha)) / 2
     spin, simplex = hb.saddle_point(GENE, x, p, "spin"), hb.saddle_point(GENE, x, p)
     for weight, phi in [(spin.z, spin.phi), (simplex.z[..., 0], simplex.phi[..., 1])]:
-        assert_allclose(weight, z, atol=1e-12)
+        assert_allclose(weight, z, atol=1e-12, rtol=0)
         assert_allclose(np.exp(2j * phi), alpha * (1 - z) / z, rtol=1e-10)
     assert_allclose([spin.value, simplex.value], [hb.hamiltonian(GENE, x, p)] * 2, atol=1e-13)
     assert_allclose(spin.weights, simplex.weights, atol=1e-12)

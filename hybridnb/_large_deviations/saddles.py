@@ -73,9 +73,10 @@ def spin_saddle(band: Array, h: Array) -> tuple[Array, Array, Array, Array]:
     found = find_root(
         slope, (_LOG_ODDS[cell], _LOG_ODDS[cell + 1]), args=(point,), tolerances={"xatol": 1e-15}
     )
-    # If the search fails, the slope is zero to rounding at one end of the cell. The poles compete too.
-    log_odds = np.hstack([found.x, *found.bracket, np.repeat(_LOG_ODDS[[0, -1]], points)])
-    point = np.hstack([point, point, point, np.tile(np.arange(points), 2)])
+    # If the search fails, the slope is zero to rounding at one end of the cell.
+    peaks = np.where(found.success, found.x, np.choose(np.abs(found.f_bracket).argmin(axis=0), found.bracket))
+    log_odds = np.hstack([peaks, np.repeat(_LOG_ODDS[[0, -1]], points)])  # the poles compete too
+    point = np.hstack([point, np.tile(np.arange(points), 2)])
     weights = _binomial(log_odds, states)[0]
     mean, up, down = np.vecdot(terms[:, point], weights)
     values = mean - (np.sqrt(up) - np.sqrt(down)) ** 2
