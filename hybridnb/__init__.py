@@ -1,36 +1,69 @@
-"""Stochastic hybrid systems, after Bressloff's "Spin coherent states and stochastic hybrid path integrals"."""
+"""Stochastic hybrid systems and their path integrals, after Bressloff (arXiv:2102.03878)."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-from hybridnb import models
+from hybridnb import actions, checks, models, moments, operators
+from hybridnb._approximations.averaging import mean_field, qss
+from hybridnb._approximations.langevin import langevin
 from hybridnb._checks import AccuracyWarning
+from hybridnb._density.evolution import solve_density
+from hybridnb._density.result import Density
+from hybridnb._density.stationary import stationary_density
+from hybridnb._escape.mean_time import mean_passage_time
+from hybridnb._large_deviations.fixed_points import FixedPoint, fixed_points
+from hybridnb._large_deviations.hamiltonian import PrincipalMode, hamiltonian, principal_mode
+from hybridnb._large_deviations.least_action import LeastActionPath, least_action_path
+from hybridnb._large_deviations.quasipotential import quasipotential
+from hybridnb._large_deviations.reduction import SaddlePoint, reduced_hamiltonian, saddle_point
 from hybridnb._model.systems import CopyNumberSystem, HybridSystem
+from hybridnb._path_integral import path_integral
+from hybridnb._sampling.ensembles import passage_times, sample_path, simulate
+from hybridnb._sampling.results import Passages, Paths, SamplePath
 
-__all__ = ["AccuracyWarning", "CopyNumberSystem", "HybridSystem", "models"]
+if TYPE_CHECKING:
+    from hybridnb import figures
 
-_HOMES = {
-    "_sampling.ensembles": "simulate passage_times sample_path",
-    "_sampling.results": "Paths Passages SamplePath",
-    "_density.evolution": "solve_density",
-    "_density.stationary": "stationary_density",
-    "_density.result": "Density",
-    "_path_integral": "path_integral",
-    "_approximations.langevin": "langevin",
-    "_approximations.averaging": "qss mean_field",
-    "_large_deviations.hamiltonian": "hamiltonian principal_mode PrincipalMode",
-    "_large_deviations.reduction": "reduced_hamiltonian saddle_point SaddlePoint",
-    "_large_deviations.fixed_points": "fixed_points FixedPoint",
-    "_large_deviations.quasipotential": "quasipotential",
-    "_large_deviations.least_action": "least_action_path LeastActionPath",
-    "_escape.mean_time": "mean_passage_time",
-}
+__all__ = [
+    "AccuracyWarning",
+    "CopyNumberSystem",
+    "Density",
+    "FixedPoint",
+    "HybridSystem",
+    "LeastActionPath",
+    "Passages",
+    "Paths",
+    "PrincipalMode",
+    "SaddlePoint",
+    "SamplePath",
+    "actions",
+    "checks",
+    "figures",
+    "fixed_points",
+    "hamiltonian",
+    "langevin",
+    "least_action_path",
+    "mean_field",
+    "mean_passage_time",
+    "models",
+    "moments",
+    "operators",
+    "passage_times",
+    "path_integral",
+    "principal_mode",
+    "qss",
+    "quasipotential",
+    "reduced_hamiltonian",
+    "saddle_point",
+    "sample_path",
+    "simulate",
+    "solve_density",
+    "stationary_density",
+]
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("figures", "operators", "actions", "moments", "checks"):
-        return import_module(f"hybridnb.{name}")
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(import_module(f"hybridnb.{home}"), name)
+def __getattr__(name: str) -> ModuleType:
+    if name == "figures":  # on first use, since it loads Matplotlib
+        return import_module("hybridnb.figures")
     raise AttributeError(f"module 'hybridnb' has no attribute {name!r}")

@@ -1,13 +1,13 @@
 """The rates of a model's events, and the choice among them."""
 
 import math
-from functools import reduce
 from itertools import accumulate
+from typing import Any
 
 from hybridnb._kernels import layout
 from hybridnb._kernels.dynamics import Dynamics
 from hybridnb._kernels.formulas import Formulas
-from hybridnb._kernels.intervals import Span, choose, high, low
+from hybridnb._kernels.intervals import choose, high, low
 from hybridnb._kernels.streams import uniform
 from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, total, where
 
@@ -15,7 +15,7 @@ _ROUNDING = 1e-8  # a rate this far below zero, relative to its terms, is a zero
 _NEGLIGIBLE = 1e-15  # and so is one that adds up to this over the whole run
 
 
-def rates_of(dynamics: Dynamics, at: Formulas) -> list[Span]:
+def rates_of(dynamics: Dynamics, at: Formulas) -> list[Any]:
     """Each event's rate, or zero if it would leave the chain or take a copy number below zero."""
     lanes, rates = dynamics.lanes, []
     for formula, step, species in dynamics.events:
@@ -39,7 +39,7 @@ class Rates:
 
     def __init__(self, dynamics: Dynamics, at: Formulas) -> None:
         self.dynamics, self.at = dynamics, at
-        self.values: list = rates_of(dynamics, at)
+        self.values: list[Real] = rates_of(dynamics, at)
         self.sums = list(accumulate(where(rate > 0.0, rate, 0.0) for rate in self.values))
         self.total = self.sums[-1] if self.sums else Real(0.0)
         self.signs_right = every(rate >= 0.0 for rate in self.values)
@@ -76,11 +76,9 @@ class Rates:
             chosen_by = [proposed & (level < partial_sum) for partial_sum in self.sums]
         for species in dict.fromkeys(event.species for event in events):
             row = layout.STATE if species is None else self.dynamics.rows[species]
-            count = lanes[row]
-            outcomes = [
-                count if event.species != species else count + event.step if event.step else 1.0 - count
-                for event in events
-            ]
-            options = reversed(list(zip(chosen_by, outcomes, strict=True)))
-            lanes[row] = reduce(lambda later, option: where(*option, later), options, count)
+            before = after = lanes[row]
+            for chosen, event in zip(chosen_by[::-1], events[::-1], strict=True):  # so the first one wins
+                changed = 1.0 - before if event.step is None else before + event.step
+                after = where(chosen, changed if event.species == species else before, after)
+            lanes[row] = after
         return chosen_by[-1]

@@ -11,7 +11,19 @@ from hybridnb._kernels.events import rates_of
 from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Interval, Span, extreme, high, hull, low, whole_power, width
 from hybridnb._kernels.roughness import rough
-from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, fma, some, sqrt, total, where
+from hybridnb._kernels.values import (
+    Mask,
+    Real,
+    at_least,
+    at_most,
+    every,
+    finite,
+    fma,
+    some,
+    sqrt,
+    total,
+    where,
+)
 from hybridnb._model.formulas import EPS, TIME
 
 _FEWEST_STEPS = 500

@@ -85,7 +85,7 @@ def _schedule(
             orders[at.FLAGGED], flagged = active, 1
             started, active, budget = started + 1, active + 1, budget - 1
         else:
-            budget -= _call(step, lanes, constants, table, active)
+            budget -= _call(step, lanes, constants, table, active)  # type: ignore[call-arg]
             flagged = first = 0
             while first < active:  # a range with a step could raise, and that needs numba's runtime
                 for offset in range(min(width, active - first)):
@@ -132,5 +132,5 @@ def source() -> str:
     real, integer = types.CPointer(types.float64), types.CPointer(types.int64)
     words, states = types.CPointer(types.uint64), types.CPointer(types.int32)
     signature = types.void(types.int64, integer, real, words, *[real] * 7, states, real)
-    compiled = numba.cfunc(signature, error_model="numpy", _nrt=False)(_schedule)
+    compiled = numba.cfunc(signature, error_model="numpy", _nrt=False)(_schedule)  # type: ignore[call-arg]
     return compiled.inspect_llvm().replace(compiled.native_name, "entry")

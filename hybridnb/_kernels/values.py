@@ -7,6 +7,7 @@ and infinity keep their meaning.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from functools import reduce
@@ -186,8 +187,8 @@ def total(values: Iterable[Any]) -> Any:
 
 
 def every(masks: Iterable[Mask]) -> Mask:
-    return reduce(Mask.__and__, masks, Mask(True))
+    return reduce(operator.and_, masks, Mask(True))
 
 
 def some(masks: Iterable[Mask]) -> Mask:
-    return reduce(Mask.__or__, masks, Mask(False))
+    return reduce(operator.or_, masks, Mask(False))

@@ -9,6 +9,7 @@ from hybridnb._model.evaluation import point_in_words
 from hybridnb._model.systems import CopyNumberSystem, Model
 
 STANDSTILL = layout.CHATTER + 1  # found between the kernel's turns, not by it
+_HUGE = 1e100  # a path that is stuck out here has blown up
 
 
 def describe(model: Model, lane: Array, status: int | None = None) -> str:
@@ -25,6 +26,8 @@ def describe(model: Model, lane: Array, status: int | None = None) -> str:
         return _bad_rate(model, culprit, state, evidence, place)
     if status == layout.NOT_FINITE:
         return _not_finite(model, model.variables[culprit], place)
+    if abs(x).max() > _HUGE:
+        return _not_finite(model, model.variables[abs(x).argmax()], place)
     if status == layout.CHATTER:
         return (
             f"The path is stuck at {place}: it slides along a discontinuity of the drift, crossing back and "
@@ -54,7 +57,7 @@ def _not_finite(model: Model, variable: str, place: str) -> str:
     if model._origin and model._origin.added_start:
         return (
             f"The Langevin approximation has diverged. {fault} Nothing keeps its weights within [0, 1]. "
-            "Try a smaller eps or dt, a shorter time, or the simplex family."
+            "Try the simplex family, a smaller dt or a shorter time."
         )
     remedy = "Check its drift there, stop earlier, or keep it in range with bounds="
     return f"{fault} {remedy}{'. If you gave dt, try a smaller one' * bool(model._equations.noise)}."

@@ -78,7 +78,7 @@ class Paths(_Record):
 
         values, ax = self[variable], self._axes(ax, variable)
         several, marker = len(values) > 1, "o" if len(self.t) == 1 else None
-        style = {"linewidth": 0.7, "alpha": 0.4} if several else {}
+        style: dict[str, Any] = {"linewidth": 0.7, "alpha": 0.4} if several else {}
         ax.plot(self.t, values[:_MOST_DRAWN].T, color=COLOURS["exact"], marker=marker, **style)
         if several:
             label = f"mean of {len(values):,} paths"
@@ -138,7 +138,11 @@ class SamplePath(_Record):
         stays = np.column_stack([self.t[firsts], np.diff(self.t[firsts], append=self.t[-1])])
         for state in np.unique(self.n) if self._states > 1 else ():
             if self._states <= len(STATE_COLOURS):
-                style = {"color": STATE_COLOURS[state], "alpha": 0.25, "label": f"n = {state}"}
+                style: dict[str, Any] = {
+                    "color": STATE_COLOURS[state],
+                    "alpha": 0.25,
+                    "label": f"n = {state}",
+                }
             else:
                 style = {"color": STATE_COLOURS[0], "alpha": 0.6 * state / max(self.n.max(), 1)}
             bands = stays[self.n[firsts] == state].tolist()

@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from pathlib import Path
@@ -110,7 +110,9 @@ def _on_executor(job: Job, output: Output, executor: Executor, progress: bool | 
     return doubt
 
 
-def _results(tasks: Iterable[Future], most: int, bar: Progress, done: Callable[[], float]) -> Iterator[Any]:
+def _results(
+    tasks: Iterator[Future], most: int, bar: Progress, done: Callable[[], float]
+) -> Generator[Any, None, None]:
     """Results as they come, with at most `most` tasks out. However it ends, the rest are cancelled."""
     pending: set[Future] = set()
     try:
