@@ -194,6 +194,23 @@ def test_a_very_long_run_ends_on_the_stationary_law(alpha, beta):
     assert np.abs(density.marginal() / 200 - exact).sum() < (1e-4 if alpha > 1 else 1e-2)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_extinction_is_for_good(sign):
+    model = hb.HybridSystem({"x": 0}, diffusion={"x": f"{sign}*x"})
+    grid = {"x": (*sorted([0, 15 * sign]), 1500)}
+    found = masses(hb.solve_density(model, 0.5 * sign, 1, grid))[0, 0, ::sign]
+    assert found[0] == pytest.approx(math.exp(-0.5), abs=0.01)  # Feller's diffusion, to one cell's width
+
+
+def test_times_of_any_size_are_solved_or_refused():
+    gene, grid = hb.models.gene(), {"x": (0, 1, 20)}
+    plain = hb.solve_density(gene, bump, 1, grid).p[0]
+    assert hb.solve_density(gene, bump, [1e-300, 1], grid).p[1] == pytest.approx(plain)
+    for time in (1e20, 1e300):
+        with pytest.raises(ValueError, match="stationary_density"):
+            hb.solve_density(gene, bump, time, grid)
+
+
 def test_only_an_end_that_is_no_wall_brings_a_warning():
     with pytest.warns(hb.AccuracyWarning, match="piles up.*x = 1") as caught:
         free = hb.solve_density(hb.HybridSystem({"x": 1}), bump, 1, {"x": (0, 1, 40)})

@@ -193,6 +193,16 @@ def test_units_do_not_matter(length, rate):
     assert np.abs(masses(density) - beta_masses(2, 3, np.linspace(0, 1, 101))).sum() < 1e-5
 
 
+def test_a_population_dies_out_only_if_its_noise_can_reach_zero():
+    def logistic(noise):
+        model = hb.HybridSystem({"x": "x*(1 - x)"}, diffusion={"x": noise})
+        return masses(hb.stationary_density(model, {"x": (0, 6, 120)}))[0]
+
+    assert logistic("0.2*x")[0] == pytest.approx(1)
+    gamma = np.diff(stats.gamma(4, scale=0.2).cdf(np.linspace(0, 6, 121)))
+    assert logistic("0.2*x^2") == pytest.approx(gamma, abs=1e-5)
+
+
 def test_an_absorbing_state_takes_all_the_mass():
     model = hb.HybridSystem(GENE_DRIFT, {(0, 1): 1}, diffusion={"x": 0.01})
     found = masses(hb.stationary_density(model, {"x": (-1, 2, 90)}))
@@ -207,8 +217,9 @@ def test_an_absorbing_state_takes_all_the_mass():
         hb.HybridSystem(GENE_DRIFT, diffusion={"x": 0.1}),
         hb.HybridSystem({"x": 0}, {(0, 1): 1, (1, 0): 1}),
         hb.models.gene(alpha=0, beta=0),
+        hb.HybridSystem({"x": 0}, diffusion={"x": "x*(1 - x)"}),
     ],
-    ids=["two stable points", "no switching", "no motion", "rates of zero"],
+    ids=["two stable points", "no switching", "no motion", "rates of zero", "two absorbing ends"],
 )
 def test_several_stationary_laws_are_refused(model):
     with pytest.raises(ValueError, match="no unique stationary density"):

@@ -135,7 +135,9 @@ class Scheme:
         inner = axis.position < axis.shape[axis.index] - 1
         forward = self._face_drift(axis, 0.5 - _NUDGE, t).clip(0)
         backward = -self._face_drift(axis, 0.5 + _NUDGE, t).clip(None, 0)
-        spread = diffusion[:, axis.index] / axis.width
+        free = ~self._absorbing(axis, diffusion[:, axis.index], t)
+        forward, backward, trusted = forward * free, backward * axis.shifted(free, 1), trusted & free
+        spread = free * diffusion[:, axis.index] / axis.width
         behind, ahead = inner * spread, inner * axis.shifted(spread, 1)
 
         # Upwinding diffuses by itself, so the true diffusion is cut back, after Scharfetter and Gummel.
@@ -166,6 +168,27 @@ class Scheme:
         most_backward = -_HEADROOM * (backward + ahead + inner * axis.shifted(sideways, 1))
         limits = most_forward[: -axis.stride], most_backward[: -axis.stride]
         return Flux(axis, accurate, axis.matrix(monotone).tocsr(), *limits, np.abs(drift))
+
+    def _absorbing(self, axis: Axis, diffusion: Array, t: float) -> Array:
+        """The end cells at which noise dies out, as at extinction, with no drift to lead back.
+
+        By Feller's test a path gets there if D vanishes like the distance, but not like its square.
+        """
+        i, equations = axis.index, self.model._equations
+        absorbing = np.zeros(self.size, bool)
+        for side, inward in enumerate((1, -1)):
+            beside = np.flatnonzero(axis.position == side * (axis.shape[i] - 1))
+            near = diffusion[beside]
+            if not (reached := 5 * near > diffusion[beside + inward * axis.stride]).any():
+                continue
+            points = self.points.take(-side, axis=i)
+            points[..., i] = self.mesh.ranges[i][side]
+            values = evaluation.evaluate(
+                self.model, [equations.drift[i], equations.diffusion[i][i]], points, t
+            )
+            leaving = values.reshape(-1, 2) * [inward * axis.width, self.model.eps]
+            absorbing[beside] = reached & (leaving.max(axis=1) <= 1e-9 * near)
+        return absorbing
 
     def _face_drift(self, axis: Axis, offset: float, t: float) -> Array:
         """The drift `offset` cells above each centre, and zero at the top end, which lets nothing through."""

@@ -57,8 +57,9 @@ def stationary_density(model: HybridSystem, grid: Any) -> Density:
     Examples
     --------
     >>> from hybridnb.models import gene
-    >>> stationary_density(gene(), {"x": (0, 1, 4)}).marginal().round(2)
-    array([1.05, 1.7 , 1.05, 0.2 ])
+    >>> density = stationary_density(gene(alpha=2, beta=3), {"x": (0, 1, 100)})
+    >>> (density.p.sum(axis=1) * density.cell_volume).round(3)
+    array([0.4, 0.6])
     """
     model = require_hybrid(model, "stationary_density", steady=True)
     mesh = read_mesh(model, grid, "stationary_density")

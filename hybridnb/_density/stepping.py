@@ -16,6 +16,7 @@ from hybridnb._density.scheme import Scheme
 from hybridnb._model.formulas import TIME
 
 _DIP = 3e-5  # of the mass: the most that one step may push below zero
+_MOST_PARTS = 2**200
 _GAMMA = 0.435866521508459
 _ALPHAS = np.array(
     [[0, 0, 0, 0], [2 * _GAMMA, 0, 0, 0], [0.84457060015369423, -0.11299064236484185, 0, 0], [0, 0, 1, 0]]
@@ -69,16 +70,17 @@ class Stepper:
         margin = min(span / 2, 1e-14 * end)
         self.interval = (start + margin, end - margin)
         # Steps are span/2ᵏ, so that they land on `end` and few matrices are factored.
-        done, parts = 0, 1
+        done, parts, wanted_before = 0, 1, self.wanted
         while done < parts:
             longest = self._longest_step()
-            while span / parts > longest:
+            while span / parts > longest and parts <= _MOST_PARTS:
                 done, parts = 2 * done, 2 * parts
             while done % 2 == 0 and parts > 1 and 2 * span / parts <= longest:
                 done, parts = done // 2, parts // 2
-            if parts > 2**200:
+            if parts > _MOST_PARTS:
                 raise ValueError(
-                    f"The density cannot be followed past t = {self.t:g}: the step falls to zero."
+                    f"The density cannot be followed past t = {self.t:g}: the step it needs is too small "
+                    f"a part of the way to t = {end:g}. Ask for a shorter time, or use stationary_density."
                 )
             if self._try_step(span / parts):
                 done += 1
@@ -86,7 +88,20 @@ class Stepper:
                 if self.flow_varies:
                     self.ends.look_for_exits(self._inside(self.t))
                 self.ends.watch(self.p)
+                self._refuse_rounding(span / parts, end)
         self.t = end
+        if parts == 1:  # a short interval is no reason for short steps after it
+            self.wanted = max(self.wanted, wanted_before)
+
+    def _refuse_rounding(self, dt: float, end: float) -> None:
+        """Each jump between states or cells leaks one rounding error, and 10¹⁵ of them swamp the result."""
+        jumps = (self.rates @ self.p).sum()
+        if jumps * dt > 1e6 and jumps * end > 1e15:
+            raise ValueError(
+                f"t = {end:g} is more than 1e15 times the shortest time scale of this model on this grid, "
+                "so rounding would swamp the result. Use stationary_density, or mean_passage_time for a "
+                "rare escape, or qss for very fast switching."
+            )
 
     def _longest_step(self) -> float:
         """What accuracy allows. With two variables, ten explicit steps are cheaper than one implicit."""
@@ -101,7 +116,12 @@ class Stepper:
             if dt * np.abs(self._rates() - self.rates).max() > 0.1:
                 self._renew_jacobian()
             trend = (self._slope(p, t + 1e-4 * dt) - slope) / 1e-4
-        solve, stages = self._factors(dt).solve, np.zeros((4, len(p)))
+        try:
+            solve = self._factors(dt).solve
+        except RuntimeError:  # the step is so long that its matrix is singular to rounding
+            self.wanted = dt / 100
+            return False
+        stages = np.zeros((4, len(p)))
         for i in range(4):
             if i:
                 slope = self._slope(p + _TO_STAGE[i] @ stages, t + _STAGE_TIMES[i] * dt)
