@@ -113,6 +113,13 @@ def test_going_with_the_flow_is_free():
     )
 
 
+def test_the_long_way_round_a_limit_cycle_is_free():
+    drift = {"x": "x*(1 - x**2 - y**2) - y", "y": "y*(1 - x**2 - y**2) + x"}
+    path = hb.least_action_path(hb.HybridSystem(drift, diffusion={"x": 1, "y": 1}), [1, 0], [0.8, -0.6])
+    assert path.action < 1e-5  # the short way, against the flow, costs 0.56
+    assert_allclose(np.linalg.norm(path.x, axis=1), 1, atol=2e-3)
+
+
 @pytest.mark.parametrize(
     ("model", "start", "end"),
     [

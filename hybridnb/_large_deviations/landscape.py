@@ -3,6 +3,7 @@
 import numpy as np
 
 from hybridnb._checks import Array
+from hybridnb._large_deviations.fixed_points import mean_drift
 from hybridnb._large_deviations.hamiltonian import solve_mode
 from hybridnb._large_deviations.matrix import rate_band
 from hybridnb._model import evaluation
@@ -50,6 +51,9 @@ class Landscape:
 
     def unscaled(self, x: Array) -> Array:
         return np.clip(self.origin + x * self.length, *np.transpose(self.model._walls))
+
+    def flow(self, x: Array) -> Array:
+        return mean_drift(self.model, self.unscaled(x)) / (self.length * self.speed)
 
     def gradient(self, x: Array, p: Array) -> tuple[Array, Array]:
         """Λ, and its gradient in (x, p)."""

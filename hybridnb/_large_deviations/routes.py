@@ -1,14 +1,15 @@
 """The search for a least-action path: where to start from, and how far to refine."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.integrate import LSODA
 from scipy.linalg import null_space
 from scipy.optimize import root
 
 from hybridnb._checks import Array, require_memory
 from hybridnb._large_deviations.descent import SMALL_ACTION, Curve, measured, relaxed, respaced
-from hybridnb._large_deviations.fixed_points import mean_drift
 from hybridnb._large_deviations.landscape import Landscape
 from hybridnb._large_deviations.quasipotential import action_between, escape_momentum
 from hybridnb._model.systems import HybridSystem
@@ -55,14 +56,10 @@ def through_space(model: HybridSystem, corners: Array) -> Route | None:
 
 def _foci(landscape: Landscape, ends: Array) -> list[Array]:
     """The stable foci that a root search finds from the ends, other than the ends themselves."""
-
-    def flow(x: Array) -> Array:
-        return mean_drift(landscape.model, landscape.unscaled(x)) / (landscape.length * landscape.speed)
-
     known = list(landscape.scaled(ends))
     for end in known[:2]:
         try:
-            x = root(flow, end + 1e-3).x
+            x = root(landscape.flow, end + 1e-3).x
         except ValueError:  # it strayed to where the formulas fail
             continue
         well = landscape.well(x)
@@ -107,11 +104,13 @@ def _refined(landscape: Landscape, corners: Array) -> Route | None:
 
 
 def _best_start(landscape: Landscape, corners: Array) -> Curve:
-    """The best coarse minimum, starting from the user's route or from arcs to each side of the line."""
+    """The best coarse minimum, starting from the user's route or else from several of our own."""
     routes = [respaced(corners, _COARSE)]
     if len(corners) == 2:
         arch = 0.4 * np.linalg.norm(corners[1]) * np.sin(np.linspace(0, np.pi, _COARSE + 1))[:, None]
         routes += [routes[0] + sign * arch * side for side in null_space(corners[1:]).T for sign in (1, -1)]
+        if len(drifted := _drift_towards(landscape, corners[1])) > 1:
+            routes.append(respaced(np.vstack([drifted, corners[1]]), _COARSE))
     minima: list[Curve] = []
     for nodes in routes:
         if curve := measured(landscape, nodes.clip(*landscape.walls), np.zeros_like(nodes[1:]), _SOFTEST):
@@ -130,11 +129,24 @@ def _best_start(landscape: Landscape, corners: Array) -> Curve:
     )  # of mirror images, the first
 
 
+def _drift_towards(landscape: Landscape, end: Array) -> Array:
+    """The mean flow from the start, until it first passes close to the end. It may go a long way round."""
+    points, distances = [np.zeros_like(end)], [np.linalg.norm(end)]
+    with suppress(ValueError):  # it strayed to where the formulas fail
+        solver = LSODA(lambda _, x: landscape.flow(x), 0, points[0], 100, rtol=1e-4)
+        while solver.status == "running" and len(points) < 300 and distances[-1] < 100 * distances[0]:
+            solver.step()
+            points.append(solver.y)
+            distances.append(np.linalg.norm(solver.y - end))
+            if distances[-2] < min(distances[-1], distances[0] / 2):
+                break
+    return np.array(points[: np.argmin(distances) + 1] if min(distances) < distances[0] / 2 else [])
+
+
 def _phase_points(landscape: Landscape, curve: Curve) -> tuple[Array, Array]:
     """The ends and the midpoints, with momenta at zero energy, in the model's units."""
     nodes, momentum = curve.nodes, curve.costs.momentum
     x = np.vstack([nodes[0], (nodes[1:] + nodes[:-1]) / 2, nodes[-1]])
     p = np.vstack([1.5 * momentum[0] - momentum[1] / 2, momentum, 1.5 * momentum[-1] - momentum[-2] / 2])
-    flow = mean_drift(landscape.model, landscape.unscaled(x)) / landscape.length
-    p[np.linalg.norm(flow, axis=1) < 1e-6 * landscape.speed] = 0
+    p[np.linalg.norm(landscape.flow(x), axis=1) < 1e-6] = 0
     return landscape.unscaled(x), landscape.to_zero_energy(x, p) * landscape.action / landscape.length
