@@ -1,6 +1,7 @@
 """Adapts nbval to our notebooks. pyproject.toml loads it, since no conftest.py lies above them."""
 
 import os
+import re
 from pathlib import Path
 
 import nbformat
@@ -20,19 +21,28 @@ def pytest_ignore_collect(collection_path):
     return True if collection_path.parent == ASSIGNMENTS and collection_path.suffix == ".ipynb" else None
 
 
+def epilogue(chapter):
+    """More cells for a chapter, as (name, code, whether it must print nothing)."""
+    cells = nbformat.read(chapter, as_version=4).cells
+    if any("explore(" in cell.source for cell in cells if cell.cell_type == "code"):
+        script = str(TESTS / "move_controls.py")
+        yield "controls", f"__import__('runpy').run_path({script!r})['move_every_control']()", True
+    folded = re.findall(r"(?s)<details>.*?</details>", "\n".join(cell.source for cell in cells))
+    for number, code in enumerate(re.findall(r"(?s)```python\n(.*?)```", "".join(folded)), start=1):
+        yield f"solution {number}", code, False
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report(collector):
-    """After a chapter's last cell, move its controls in the kernel that nbval still has open."""
+    """After a chapter's last cell, move its controls and run its exercises' solutions, in the same kernel."""
     report = yield
-    if isinstance(collector, IPyNbFile) and any("explore(" in item.cell.source for item in report.result):
-        cell = nbformat.v4.new_code_cell(
-            f"__import__('runpy').run_path({str(TESTS / 'move_controls.py')!r})['move_every_control']()",
-            execution_count=1,  # or nbval would not compare the output, which must be empty
-        )
-        options = {"check": True, "check_exception": False, "skip": False}
-        report.result.append(
-            IPyNbCell.from_parent(
-                collector, name="controls", cell_num=len(report.result), cell=cell, options=options
+    if isinstance(collector, IPyNbFile) and report.passed:
+        for name, code, silent in epilogue(collector.path):
+            cell = nbformat.v4.new_code_cell(code, execution_count=1)  # nbval compares no cell without one
+            options = {"check": silent, "check_exception": False, "skip": False}
+            report.result.append(
+                IPyNbCell.from_parent(
+                    collector, name=name, cell_num=len(report.result), cell=cell, options=options
+                )
             )
-        )
     return report
