@@ -76,7 +76,7 @@ def typeset(
         *_abridged(list(_jump_rows(equations, states, printer))),
         *("&" + r",\quad ".join(settings[i : i + 6]) for i in range(0, len(settings), 6)),
     ]
-    return r"$\displaystyle \begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$"
+    return r"$\displaystyle \begin{aligned}" + r" \\[0.7ex] ".join(rows) + r"\end{aligned}$"
 
 
 def _abridged(rows: list[str]) -> list[str]:

@@ -54,7 +54,7 @@ def waiting():
         )
     columns = ["new model, s", "next process, s", "new parameter, s", "recompiled", "same bits"]
     row = table("Waiting for 100 paths, by the wall clock; the targets are 5 s and 0.5 s", "model", *columns)
-    for name in ["W1", "W2", "W3", "W4", "W5", "W6", "neuron"]:
+    for name in [*WORKLOADS, "neuron"]:
         with tempfile.TemporaryDirectory() as cache:
             cold, warm = (in_new_process(_first_results, name, cache, **_caches(cache)) for _ in range(2))
         same = verdict(f"{name} from the cache", cold[3] == warm[3])

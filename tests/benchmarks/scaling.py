@@ -5,6 +5,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from measuring import (
@@ -35,18 +36,11 @@ def long():
         row(name, times[-1], seconds, at_least(theirs / seconds, 0.5), answer)
 
 
-def _on_the_wall_clock():
-    runs = {}
-    for name, work in WORKLOADS.items():
-        ((seconds, paths),) = in_turns(
-            partial(wall_timed, work.simulate, 2 * work.paths, TIMES, work.model())
-        )
-        runs[name] = (
-            seconds,
-            hashlib.sha256(np.ascontiguousarray(paths.x)).digest(),
-            summary(paths.x[:, -1, 0]),
-        )
-    return runs
+def _on_threads(work, count):
+    """The wall-clock seconds of a run, a digest of its paths, and the summary of its ends."""
+    with mock.patch.dict(os.environ, HYBRIDNB_THREADS=str(count)):
+        seconds, paths = wall_timed(work.simulate, 2 * work.paths, TIMES, work.model())
+    return seconds, hashlib.sha256(np.ascontiguousarray(paths.x)).digest(), summary(paths.x[:, -1, 0])
 
 
 def _copies_of_the_yardstick(count):
@@ -58,11 +52,11 @@ def threads():
     if len(os.sched_getaffinity(0)) < 2:
         print("\nTwo threads: skipped, since there is one CPU.")
         return
-    one, two = (in_new_process(_on_the_wall_clock, HYBRIDNB_THREADS=count) for count in "12")
     columns = ["one thread, s", "two threads, s", "gain", "answer".ljust(16), "same bits"]
     row = table("Two threads, by the wall clock; the target is 1.8 on two real cores", "workload", *columns)
     for name, work in WORKLOADS.items():
-        (slow, digest, _), (fast, same_digest, ends) = one[name], two[name]
+        runs = in_turns(partial(_on_threads, work, 1), partial(_on_threads, work, 2))
+        (slow, digest, _), (fast, same_digest, ends) = runs
         answer = work.check(f"{name} on two threads", ends)
         same = verdict(f"the bits of {name} on two threads", digest == same_digest)
         row(name, slow, fast, at_least(slow / fast, 1.8), answer, same)
