@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -17,7 +18,6 @@ PATIENCE = 300  # seconds: only a failure waits this long
 SERVER_OPTIONS = [
     "--no-browser",
     "--ip=127.0.0.1",
-    "--port=0",
     "--LabApp.expose_app_in_browser=True",
     # JupyterLab would otherwise ask the internet for news, updates and extensions.
     "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
@@ -41,6 +41,11 @@ BROKEN_MATHEMATICS = """root => {
 }"""
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 @contextmanager
 def serving(scratch):
     """Run the command on `scratch`/notebooks, with Jupyter's own files beside it. Yield its address."""
@@ -50,10 +55,9 @@ def serving(scratch):
         file.write_text(json.dumps(values))
     folders = {f"JUPYTER_{name.upper()}_DIR": str(scratch / name) for name in ("config", "data", "runtime")}
     command = [sys.executable, "-c", "from hybridnb._command import main; main()", "notebooks"]
+    command += ["--", f"--port={free_port()}", *SERVER_OPTIONS]
     with (scratch / "log").open("w") as log:
-        server = subprocess.Popen(
-            [*command, "--", *SERVER_OPTIONS], cwd=scratch, env=os.environ | folders, stdout=log, stderr=log
-        )
+        server = subprocess.Popen(command, cwd=scratch, env=os.environ | folders, stdout=log, stderr=log)
     try:
         deadline = time.monotonic() + PATIENCE
         while not (address := re.search(r"http://127\.0\.0\.1:\S+\s", said := (scratch / "log").read_text())):
