@@ -283,6 +283,24 @@ def test_many_states_that_lump_into_two(copies, eps):
     assert hb.mean_passage_time(model, LOW, 0.6) == pytest.approx(expected, rel=MORE_STATES)
 
 
+@pytest.mark.parametrize("width", [1e-5, 1e-8])
+@pytest.mark.parametrize(
+    ("shape", "area"),
+    [("exp(-{}**2)", math.sqrt(math.pi)), ("sech({})", math.pi), ("1/(1 + {}**2)", math.pi)],
+)
+def test_a_smooth_spike_is_not_stepped_over(shape, area, width):
+    rate = shape.format("((x - 0.53712)/w)") + "/w"
+    model = HybridSystem({"x": [1, 2]}, {(0, 1): rate}, params={"w": width})
+    expected = 1 - (1 - math.exp(-area)) * (1 - 0.53712) / 2
+    assert hb.mean_passage_time(model, 0, 1) == pytest.approx(expected, rel=TWO_STATES)
+
+
+@pytest.mark.parametrize("pull", [1.01, 1.05])
+def test_a_mean_that_barely_converges_warns(pull):
+    with pytest.warns(hb.AccuracyWarning, match="excursions"):
+        hb.mean_passage_time(sde(f"-{pull}*x/(1 + x**2)"), 0, 1)
+
+
 def test_a_time_past_the_largest_float_warns():
     with pytest.warns(hb.AccuracyWarning, match="largest floating-point"):
         assert hb.mean_passage_time(models.feedback_gene(eps=1e-5), LOW, 0.6) == math.inf

@@ -39,7 +39,7 @@ def _set_off(line: Line, weights: Array, *, pinned: bool) -> tuple[float, Array]
     """The mean wait at x0 in states that rest there, and the probability of leaving in each state."""
     x0, states = np.array([line.x0]), line.model.states
     arrived = entering(line, x0)[0]
-    resting = pinned | vanishes(lambda x: sum(map(np.abs, line.motion(x))), x0)[0]
+    resting = pinned | vanishes(line.activity, x0)[0]
     # The unknowns are the states at x0, then the same states once they have left.
     rows = np.zeros((states + 1, 2 * states + 1 + ZONES))
     rates = jump_rates(line.model, x0[:, None])[0] / line.model.eps
@@ -67,7 +67,7 @@ def covering_mesh(line: Line, ends: tuple[End, End], weights: Array) -> Mesh | N
                     _refuse_beyond(line, end.x)
             return None
         crowded = len(mesh.nodes) > (3000 if line.model.states <= FEW_STATES else 200)
-        for side in np.flatnonzero(growing):
+        for side in np.flatnonzero(growing).tolist():
             outer = times[_OUTER[side]]
             negligible = outer <= _NEGLIGIBLE * times.sum()
             enough[side] = min(enough[side], reach[side]) if negligible else math.inf
@@ -129,6 +129,11 @@ def _extrapolated(mesh: Mesh, weights: Array) -> float:
         times = mesh.times(weights, parts)
         outer, inner = times[_OUTER], times[_INNER]
         if parts >= 4 and ((outer > 0) & (outer >= 0.95 * inner)).any():
+            if not ((outer > 0) & (outer >= 0.998 * inner)).any():
+                warn_accuracy(
+                    "Long excursions add a tail that decays too slowly to sum, so inf is returned, though "
+                    "the mean passage time may be finite. Give the model a wall with bounds=."
+                )
             return math.inf  # each shell adds as much time as the last
         if math.isinf(times.sum()):
             if parts < 8:

@@ -11,6 +11,7 @@ from hybridnb._checks import Array
 from hybridnb._model.evaluation import evaluate
 from hybridnb._model.systems import HybridSystem
 
+_MOST_PEAKS = 12
 _ZOOM = np.linspace(0, 1, 17)
 
 
@@ -33,6 +34,11 @@ class Line:
         values = evaluate(self.model, [equations.drift[0], equations.diffusion[0][0]], x[:, None])
         return values[..., 0], self.model.eps * values[..., 1].clip(0)
 
+    def activity(self, x: Array) -> Array:
+        """Zero where the state has neither drift nor noise."""
+        drift, noise = self.motion(x)
+        return np.abs(drift) + noise
+
     def rates(self, x: Array) -> Array:
         """The rate of each jump, divided by ε."""
         values = evaluate(self.model, [jump.rate for jump in self.model._equations.jumps], x[:, None])
@@ -51,7 +57,7 @@ class Line:
     def is_defined(self, x: Array) -> Array:
         """Whether the formulas make sense in every state, with room to spare below overflow."""
         rates = self.rates(x)
-        sizes = sum(map(np.abs, self.motion(x))) + np.abs(rates).sum(axis=-1)
+        sizes = self.activity(x) + np.abs(rates).sum(axis=-1)
         return (sizes < 1e100).all(axis=1) & (rates >= 0).all(axis=(1, 2))
 
     def switches(self, x: Array) -> Array:
@@ -65,6 +71,24 @@ class Line:
         ordered = sorted((gap for gap in gaps if gap.has(variable)), key=sp.default_sort_key)
         in_n = any(gap.has(self.model.symbols["n"]) for gap in ordered)
         return evaluate(self.model, ordered, x[:, None], n=None if in_n else 0).reshape(len(x), -1)
+
+    def peaks(self, low: float, high: float) -> list[float]:
+        """Where a bump too narrow for a scan may sit: the zeros of u in terms such as exp(−u²) or sech(u)."""
+        variable, formulas = self.model._equations.variables[0], self.model._equations.formulas
+        terms = {
+            term.args[0] for formula in formulas for term in formula.atoms(sp.Pow, sp.Abs, sp.cosh, sp.tanh)
+        }
+        linear = [
+            u
+            for u in terms
+            if u.has(variable) and u.is_polynomial(variable) and not u.diff(variable).has(variable)
+        ]
+        if not linear:
+            return []
+        values = evaluate(self.model, sorted(linear, key=sp.default_sort_key), [[0.0], [1.0]], n=0)
+        with np.errstate(all="ignore"):
+            roots = np.unique(values[0] / (values[0] - values[1]))
+        return roots[(roots > low) & (roots < high) & (roots != 0)][:_MOST_PEAKS].tolist()
 
 
 def hair(x: Array | float) -> Array:

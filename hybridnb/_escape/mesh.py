@@ -58,8 +58,8 @@ class Mesh:
         index = np.arange(absorbing.size).reshape(absorbing.shape)
         source, sink = index.size, index.size + 1
         free = ~absorbing
-        for node, end in zip((0, -1), self.ends, strict=True):
-            free[node] &= end.kind != "trap"
+        for edge, end in zip((0, -1), self.ends, strict=True):
+            free[edge] &= end.kind != "trap"
         sources, arrivals = [], []
         switching = ~vanishes(line.rates, self.nodes)
         for direction, here, there in ((1, np.s_[:-1], np.s_[1:]), (-1, np.s_[1:], np.s_[:-1])):
@@ -125,9 +125,9 @@ def build_mesh(line: Line, ends: tuple[End, End], scale: float, reach: tuple[flo
         velocity, noise = line.motion(x)
         return np.where(noise > 0, noise, velocity) if few else np.empty((len(x), 0))
 
-    x = scan(low, high, line.x0, low, high, 0.0, even=8001 if few else 1001)
-    core = np.clip([line.x0 - scale, line.x0 + scale], low, high)
-    x = np.union1d(x, np.linspace(*core, 4001 if few else 501))
+    x = scan(low, high, line.x0, low, high, 0.0, *line.peaks(low, high), even=8001 if few else 1001)
+    core = np.linspace(max(low, line.x0 - scale), min(high, line.x0 + scale), 4001 if few else 501)
+    x = np.union1d(x, core)
     singular, jumps = zeros(stops, x), zeros(line.switches, x)
     fixed = np.unique([*left, *right, line.x0])
     marks = np.union1d(singular, jumps)

@@ -35,21 +35,22 @@ def find_end(line: Line, direction: int) -> End:
     def landmarks(x: Array) -> Array:
         return np.column_stack([line.switches(x), mobility(x), line.is_defined(x)])
 
-    found = zeros(landmarks, scan(min(line.x0, last), max(line.x0, last), line.x0, 0.0))
+    low, high = sorted((line.x0, last))
+    found = zeros(landmarks, scan(low, high, line.x0, 0.0, *line.peaks(low, high)))
     places = np.unique([line.x0, last, *found[np.abs(found - line.x0) > hair(line.x0)]])[::direction]
     beyond = places + np.append(np.diff(places), 0) / 2
     arrives = _is_attainable(line, places, direction)
     arrives[0] = True
-    done = line.in_target(places).all(axis=1) | line.in_target(beyond).all(axis=1)
+    done = np.logical_or(line.in_target(places).all(axis=1), line.in_target(beyond).all(axis=1))
     blocked, defined = mobility(beyond) <= 0, line.is_defined(beyond)
-    still = vanishes(lambda x: sum(map(np.abs, line.motion(x))), places).all(axis=1)
+    still = vanishes(line.activity, places)
     for i, place in enumerate(places.tolist()):
         if place == last and not np.isfinite(wall):
             break
         if not arrives[i]:
-            return End(place, "still" if still[i] else "limit")
-        if done[i] or blocked[i] or place == wall or still[i]:
-            return End(place, "trap" if still[i] and i else "closed")
+            return End(place, "still" if still[i].all() else "limit")
+        if done[i] or blocked[i] or place == wall or still[i].all():
+            return End(place, "trap" if still[i].all() and i else "closed")
         if not defined[i]:
             return End(place, "open" if mobility(places[i : i + 1])[0] > 0 else "closed")
     return End(last, "open")
