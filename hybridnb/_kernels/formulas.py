@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache, reduce
+from itertools import cycle, product
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -41,7 +42,7 @@ class Formulas:
     def __init__(self, lanes: Lanes, given: Mapping[sp.Symbol, Span], *, divide: bool = False) -> None:
         self.lanes, self.given, self.divide = lanes, dict(given), divide
         self._known: dict[sp.Basic, Span] = {}
-        self._programs: dict[tuple[sp.Basic, ...], Formulas] = {}
+        self._runs: dict[tuple[Any, ...], list[list[Real]]] = {}
 
     def __call__(self, formula: sp.Basic) -> Any:
         if formula not in self._known:
@@ -119,20 +120,37 @@ class Formulas:
         return sorted(parts, key=rank)
 
     def _procedure(self, procedure: Procedure) -> Span:
-        steps = self._programs.setdefault((procedure.args[0], procedure.inputs), Formulas(self.lanes, {}))
-        for index, (slot, value) in enumerate(procedure.definitions):
-            if slot not in steps.given:
-                steps.given[slot] = (self if index < len(procedure.inputs) else steps)(value)
-        return steps.given[slot]
+        """A long derivation is compiled once, as a subroutine.
 
-    def _product(self, product: sp.Expr) -> Span:
+        Intervals would grow without use through so many steps, so over a box it is sampled at four
+        corners. That is an estimate, which will do: procedures hold drifts and noise, never rates.
+        """
+
+        program, given = procedure.args[0], procedure.inputs
+
+        def body(*inputs: Real) -> list[Real]:
+            steps = Formulas(self.lanes, {})
+            definitions = Procedure(program, sp.Integer(program.results[-1]), *given).definitions
+            for index, (slot, step) in enumerate(definitions):
+                steps.given[slot] = inputs[index] if index < len(inputs) else steps(step)
+            return [steps(definitions[len(inputs) + index][0]) for index in program.results]
+
+        if (program, given) not in self._runs:
+            call = self.lanes.subroutine(program, body, len(given), len(program.results))
+            corners = product((low, high), repeat=2) if self.varies(procedure) else [(low,)]
+            points = ([end(self(part)) for end, part in zip(cycle(ends), given)] for ends in corners)
+            self._runs[program, given] = [call(point) for point in points]
+        values = [run[program.results.index(int(procedure.args[1]))] for run in self._runs[program, given]]
+        return intervals.hull(*values) if len(values) > 1 else values[0]
+
+    def _product(self, formula: sp.Expr) -> Span:
         if self.divide:
-            top, bottom = sp.fraction(product)
+            top, bottom = sp.fraction(formula)
             if bottom != 1:
                 return self(top) / self(bottom)
-        if product.args[0] == -1:
-            return -reduce(operator.mul, map(self, self._constants_first(product.args[1:])))
-        return reduce(operator.mul, map(self, self._constants_first(product.args)))
+        if formula.args[0] == -1:
+            return -reduce(operator.mul, map(self, self._constants_first(formula.args[1:])))
+        return reduce(operator.mul, map(self, self._constants_first(formula.args)))
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> Span:
         if not (exponent.is_Rational and exponent.q <= 2):

@@ -17,7 +17,7 @@ from hybridnb._kernels.values import (
     builder,
     vector,
     where,
-    writer,
+    writing,
 )
 
 _MOST_ROUNDS = 32  # before the scheduler gets a turn, and with it an interrupt
@@ -37,6 +37,7 @@ class Lanes:
         self._group = self._loading.phi(self._memory.type)
         self._cells: dict[Hashable, tuple[ir.Value, ir.Value]] = {}
         self._masks: list[Mask] = []
+        self._subroutines: dict[Hashable, ir.Function] = {}
 
     def __getitem__(self, row: Hashable) -> Real:
         return Real(builder().load(self._cell(row)))
@@ -57,6 +58,26 @@ class Lanes:
         """An entry of the table that all paths share."""
         code = builder()
         return index.by_lane(lambda i: code.load(code.gep(self._table, [code.fptosi(i, INT64)])))
+
+    def subroutine(
+        self, name: Hashable, body: Callable[..., list[Real]], inputs: int, outputs: int
+    ) -> Callable[[list[Real]], list[Real]]:
+        """`body`, which may use nothing but its arguments, as code that is written only once."""
+        if name not in self._subroutines:
+            kind = ir.FunctionType(ir.ArrayType(vector(DOUBLE), outputs), [vector(DOUBLE)] * inputs)
+            function = ir.Function(builder().module, kind, f"subroutine{len(self._subroutines)}")
+            self._subroutines[name] = function
+            with writing(function, self.width):
+                results = kind.return_type(ir.Undefined)
+                for index, value in enumerate(body(*map(Real, function.args))):
+                    results = builder().insert_value(results, value.ir, index)
+                builder().ret(results)
+
+        def call(arguments: list[Real]) -> list[Real]:
+            results = builder().call(self._subroutines[name], [value.ir for value in arguments])
+            return [Real(builder().extract_value(results, index)) for index in range(outputs)]
+
+        return call
 
     def flag(self, condition: Mask, status: int) -> None:
         """Call the scheduler. The highest status wins."""
@@ -145,9 +166,6 @@ def write_step(step: Callable[[Lanes], None], width: int, start_columns: int) ->
         argument.add_attribute("noalias")
     function.attributes.add("nounwind")
     lanes = Lanes(function, width, start_columns)
-    token = writer.set((ir.IRBuilder(function.append_basic_block()), width))
-    try:
+    with writing(function, width):
         lanes._frame(step)
-    finally:
-        writer.reset(token)
     return str(function.module), lanes

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import reduce
 from typing import Any
@@ -18,6 +19,16 @@ from llvmlite import ir
 DOUBLE, INT64, INT32, BOOL = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
 
 writer: ContextVar[tuple[ir.IRBuilder, int]] = ContextVar("writer")  # and the vector width
+
+
+@contextmanager
+def writing(function: ir.Function, width: int) -> Iterator[None]:
+    """Send instructions to a new block of `function`."""
+    token = writer.set((ir.IRBuilder(function.append_basic_block()), width))
+    try:
+        yield
+    finally:
+        writer.reset(token)
 
 
 def builder() -> ir.IRBuilder:

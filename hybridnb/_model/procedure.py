@@ -67,17 +67,18 @@ class _Program(sp.Atom):
     """Steps in terms of slots: first one for each input, then one for each step."""
 
     steps: tuple[sp.Expr, ...]
+    results: tuple[int, ...]  # the steps that formulas take
 
-    def __new__(cls, steps: tuple[sp.Expr, ...]) -> "_Program":
+    def __new__(cls, steps: tuple[sp.Expr, ...], results: tuple[int, ...]) -> "_Program":
         program = super().__new__(cls)
-        program.steps = steps
+        program.steps, program.results = steps, results
         return program
 
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return (self.steps,)
+        return self.steps, self.results
 
-    def _hashable_content(self) -> tuple[sp.Expr, ...]:
-        return self.steps
+    def _hashable_content(self) -> tuple[Any, ...]:
+        return *self.steps, *self.results
 
     def sort_key(self, order: Any = None) -> tuple[Any, ...]:  # SymPy's own prints all the steps
         return self.class_key(), (1, (str(len(self.steps)),)), sp.S.One.sort_key(), sp.S.One
@@ -178,7 +179,8 @@ class Steps:
         renamed = {slot: _slot(i) for i, (slot, _) in enumerate(definitions)}
         inputs = [value for slot, value in definitions if slot in self._inputs]
         slots = [slot for slot, _ in definitions[len(inputs) :]]
-        program = _Program(tuple(self._values[slot].xreplace(renamed) for slot in slots))
+        steps = tuple(self._values[slot].xreplace(renamed) for slot in slots)
+        program = _Program(steps, tuple(sorted(set(map(slots.index, long)))))
         return [
             Procedure(program, sp.Integer(slots.index(name)), *inputs)
             if name in long
