@@ -10,6 +10,7 @@ from typing import Any
 import ipywidgets
 import matplotlib.pyplot as plt
 from IPython.display import display
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from hybridnb._checks import positive, real, shown
 
@@ -123,7 +124,7 @@ def _rendered(draw: Callable[..., object], values: dict[str, Any]) -> bytes:
     try:
         draw(**values)
         if plt.get_fignums() and plt.gcf().number not in before:
-            plt.gcf().savefig(buffer := io.BytesIO(), format="png")
+            FigureCanvasAgg(plt.gcf()).print_png(buffer := io.BytesIO())  # savefig would draw it twice
             return buffer.getvalue()
         raise ValueError(
             "The function given to explore must make a new figure, and must not call plt.show()."

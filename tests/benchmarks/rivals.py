@@ -183,7 +183,7 @@ def diffrax_euler(_name, paths):
 # The label, the package that it needs, its set-up, and as many paths as take a second or two.
 RIVALS = [
     ("COPASI", "python-copasi", copasi, {"W1": 500, "W2": 500, "W3": 100}),
-    ("GillesPy2", "gillespy2", gillespy, {"W1": 500, "W2": 500, "W3": 100}),
+    ("GillesPy2", "gillespy2", gillespy, {"W1": 80, "W2": 150, "W3": 15}),
     ("SciPy events", "scipy", scipy_events, {"W1": 20, "W2": 40, "W3": 5}),
     ("NumPy", "numpy", numpy_steps, {"W4": 5000, "W5": 5000}),
     ("diffrax", "diffrax", diffrax_euler, {"W5": 1000}),
