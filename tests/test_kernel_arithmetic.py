@@ -13,6 +13,7 @@ import hybridnb as hb
 from hybridnb._kernels import elementary, streams
 from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Interval, high, low
+from hybridnb._kernels.values import Single, builder, vector
 from hybridnb._model.formulas import parse_formula, symbol
 from hybridnb._model.functions import FUNCTIONS
 
@@ -32,11 +33,24 @@ def test_functions_match_numpy_over_all_floats(name, last_places):
     np.testing.assert_allclose(ours, expected, rtol=last_places * 2.0**-52, atol=5e-324)
 
 
+def in_single_precision(function):
+    def code(lanes, x):
+        return [value.widened() for value in function(Single(builder().fptrunc(x.ir, vector(Single.kind))))]
+
+    return probe(code, 1)
+
+
 def test_sincos_matches_numpy_over_the_whole_circle():
-    turns = np.concatenate([np.linspace(-0.5, 0.5, 400_001), [-0.0, 1e-300, np.nan]])
-    sine, cosine = probe(lambda lanes, x: elementary.sincos(x), 1)(turns)
-    np.testing.assert_allclose(sine, np.sin(2 * np.pi * turns), rtol=0, atol=2e-15)
-    np.testing.assert_allclose(cosine, np.cos(2 * np.pi * turns), rtol=0, atol=2e-15)
+    turns = np.concatenate([np.arange(-(2**23), 2**23 + 1, 16) * 2.0**-24, [-0.0, 2.0**-100, np.nan]])
+    sine, cosine = in_single_precision(elementary.sincos)(turns)
+    np.testing.assert_allclose(sine, np.sin(2 * np.pi * turns), rtol=0, atol=4 * 2.0**-23)
+    np.testing.assert_allclose(cosine, np.cos(2 * np.pi * turns), rtol=0, atol=4 * 2.0**-23)
+
+
+def test_the_log_behind_the_normal_numbers_matches_numpy():
+    x = np.concatenate([np.geomspace(2.0**-40, 1, 300_000), 1 - np.geomspace(1e-8, 0.5, 100_000)]).astype("f")
+    (ours,) = in_single_precision(lambda x: [elementary.single_log(x)])(x)
+    np.testing.assert_allclose(ours, np.log(x.astype(float)), rtol=3 * 2.0**-23)
 
 
 def test_powers_match_numpy():

@@ -70,7 +70,7 @@ def _hitting_fraction(dynamics: Dynamics, before: Real, after: Real, variance: R
     This is the method of Michael, Schucany and Haas, in a form that holds at zero variance.
     """
     energy, projection = next(normals(dynamics.lanes))
-    y = energy * projection * projection * variance / before
+    y = (energy * projection * projection).widened() * variance / before
     root = after + y + sqrt(y * fma(after, 2.0, y))
     early = uniform(dynamics.lanes) * (root + after) <= root
     fraction = before / (before + where(early, root, after * after / root))

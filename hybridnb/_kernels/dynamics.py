@@ -1,6 +1,7 @@
 """A model as a step sees it: where its paths are, and what its formulas give there."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import sympy as sp
@@ -50,6 +51,29 @@ def events_of(equations: Equations) -> list[Event]:
     return [event for event in events if event.rate != 0]
 
 
+@cache
+def linear_parts(formula: sp.Expr, x: sp.Symbol, varying: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, ...]:
+    """(a, b) if the formula is a + bx with neither of them `varying`, and otherwise ()."""
+    if not formula.has(*varying):
+        return formula, sp.S.Zero
+    if formula == x:
+        return sp.S.Zero, sp.S.One
+    if isinstance(formula, sp.Piecewise):
+        values, conditions = zip(*formula.args, strict=True)
+        if any(condition.has(*varying) for condition in conditions):
+            return ()
+        pairs = [linear_parts(value, x, varying) for value in values]
+        return tuple(sp.Piecewise(*zip(part, conditions, strict=True)) for part in zip(*pairs, strict=False))
+    if isinstance(formula, sp.Mul):
+        constant, rest = formula.as_independent(*varying, as_Add=False)
+        return () if rest.is_Mul else tuple(constant * part for part in linear_parts(rest, x, varying))
+    if isinstance(formula, sp.Add | ByState):
+        kept = formula.args[:1] if isinstance(formula, ByState) else ()
+        pairs = [linear_parts(part, x, varying) for part in formula.args[len(kept) :]]
+        return tuple(formula.func(*kept, *part) for part in zip(*pairs, strict=False))
+    return ()
+
+
 class Dynamics:
     """A problem, bound to the lanes that hold its paths. With copy numbers, the lanes hold m = Ωx."""
 
@@ -58,6 +82,15 @@ class Dynamics:
         self.problem, self.lanes = problem, lanes
         self.variables, self.target = equations.variables, problem.target
         self.drift = [table.shorten(formula) for formula in equations.drift]
+        self.affine = [
+            linear_parts(drift, x, (*self.variables, TIME))
+            for drift, x in zip(self.drift, self.variables, strict=True)
+        ]
+        for i, parts in enumerate(self.affine):
+            if (
+                parts and equations.noise
+            ):  # a and b then leave the loop over steps, with their choice by state
+                self.drift[i] = parts[0] + parts[1] * self.variables[i]
         self.noise = [Noise(table.shorten(c), tuple(map(table.shorten, v))) for c, v in equations.noise]
         self.events = [event._replace(rate=table.shorten(event.rate)) for event in events_of(equations)]
         self.rows = range(layout.FIRST_VARIABLE, layout.FIRST_VARIABLE + len(self.variables))

@@ -12,6 +12,7 @@ from numpy.polynomial import chebyshev
 from hybridnb._kernels.values import (
     DOUBLE,
     Real,
+    Single,
     at_least,
     at_most,
     builder,
@@ -54,7 +55,7 @@ def _polynomial(x: Real, coefficients: list[float]) -> Real:
     """Horner's rule on the even and odd terms apart, which halves the wait for the result."""
     square, halves = x * x, []
     for part in (coefficients[::2], coefficients[1::2]):
-        value = Real(part[-1])
+        value = type(x)(part[-1])
         for coefficient in part[-2::-1]:
             value = fma(value, square, coefficient)
         halves.append(value)
@@ -101,11 +102,21 @@ def log(x: Real) -> Real:
     )
 
 
-def sincos(turns: Real) -> tuple[Real, Real]:
+def single_log(x: Single) -> Single:
+    """`ordinary_log` in single precision."""
+    lowest = 0x3F3504F3  # √½
+    shifted = x.as_bits() + (0x3F800000 - lowest)
+    mantissa = ((shifted & (2**23 - 1)) + lowest).as_real()
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    series = _polynomial(s * s, _economised("2(atanh(x) - x)/x³", 0.172, 6)[::2])
+    return fma(((shifted >> 23) - 127).as_signed(), math.log(2), s * fma(s * s, series, 2.0))
+
+
+def sincos(turns: Single) -> tuple[Single, Single]:
     """The sine and cosine of 2π·turns, for |turns| ≤ ½, by doubling half the angle."""
     square = turns * turns
-    twice_sine = turns * _polynomial(square, _economised("2 sin(πx)/x", 0.5, 16)[::2])
-    cosine = _polynomial(square, _economised("cos(πx)", 0.5, 18)[::2])
+    twice_sine = turns * _polynomial(square, _economised("2 sin(πx)/x", 0.5, 10)[::2])
+    cosine = _polynomial(square, _economised("cos(πx)", 0.5, 12)[::2])
     return twice_sine * cosine, fma(twice_sine * -0.5, twice_sine, 1.0)
 
 

@@ -12,7 +12,7 @@ import sympy as sp
 from hybridnb._kernels import layout
 from hybridnb._kernels.dynamics import Dynamics
 from hybridnb._kernels.events import Rates, rate_bounds
-from hybridnb._kernels.flows import ClosedForm, RungeKutta, affine_drifts
+from hybridnb._kernels.flows import ClosedForm, RungeKutta
 from hybridnb._kernels.intervals import Interval, Span, choose, hull
 from hybridnb._kernels.lanes import Lanes
 from hybridnb._kernels.streams import exponential
@@ -28,7 +28,7 @@ _MOST_FORCED = 10_000
 def exact_step(dynamics: Dynamics) -> None:
     moving = [x for x, drift in zip(dynamics.variables, dynamics.drift, strict=True) if drift != 0]
     watched = [event.rate for event in dynamics.events] + [dynamics.target] * (dynamics.target is not None)
-    if not all(affine_drifts(dynamics)):
+    if not all(dynamics.affine):
         _thinning_step(dynamics, RungeKutta)
     elif any(formula.has(TIME, *moving) for formula in watched if formula is not None):
         _thinning_step(dynamics, ClosedForm)

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 from scipy.integrate import RK45
 
 from hybridnb._kernels.dynamics import Dynamics
@@ -15,8 +14,6 @@ from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Interval, Span, choose, high, hull, low, width
 from hybridnb._kernels.roughness import can_be_rough, rough
 from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, fma, greatest, sqrt, where
-from hybridnb._model.equations import ByState
-from hybridnb._model.formulas import TIME
 
 _TOLERANCE = 1e-10  # relative, in one step
 _FAR_BELOW = 1e-28  # a variable this much smaller than another is not followed digit by digit
@@ -31,34 +28,6 @@ class Verdict(NamedTuple):
     next_window: Real
 
 
-@cache
-def linear_parts(formula: sp.Expr, x: sp.Symbol, varying: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, ...]:
-    """(a, b) if the formula is a + bx with neither of them `varying`, and otherwise ()."""
-    if not formula.has(*varying):
-        return formula, sp.S.Zero
-    if formula == x:
-        return sp.S.Zero, sp.S.One
-    if isinstance(formula, sp.Piecewise):
-        values, conditions = zip(*formula.args, strict=True)
-        if any(condition.has(*varying) for condition in conditions):
-            return ()
-        pairs = [linear_parts(value, x, varying) for value in values]
-        return tuple(sp.Piecewise(*zip(part, conditions, strict=True)) for part in zip(*pairs, strict=False))
-    if isinstance(formula, sp.Mul):
-        constant, rest = formula.as_independent(*varying, as_Add=False)
-        return () if rest.is_Mul else tuple(constant * part for part in linear_parts(rest, x, varying))
-    if isinstance(formula, sp.Add | ByState):
-        kept = formula.args[:1] if isinstance(formula, ByState) else ()
-        pairs = [linear_parts(part, x, varying) for part in formula.args[len(kept) :]]
-        return tuple(formula.func(*kept, *part) for part in zip(*pairs, strict=False))
-    return ()
-
-
-def affine_drifts(dynamics: Dynamics) -> list[tuple[sp.Expr, ...]]:
-    varying = (*dynamics.variables, TIME)
-    return [linear_parts(f, x, varying) for f, x in zip(dynamics.drift, dynamics.variables, strict=True)]
-
-
 class ClosedForm:
     """Each variable follows x′ = a + bx."""
 
@@ -67,7 +36,7 @@ class ClosedForm:
         here = dynamics.at(self.start, time)
         self.moving = {
             i: (here(drift), here(a), here(b) if b != 0 else None)
-            for i, (drift, (a, b)) in enumerate(zip(dynamics.drift, affine_drifts(dynamics), strict=True))
+            for i, (drift, (a, b)) in enumerate(zip(dynamics.drift, dynamics.affine, strict=True))
             if drift != 0
         }
 

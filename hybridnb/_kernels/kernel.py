@@ -61,9 +61,10 @@ def _scheduler_source() -> str:
 
 @lru_cache(maxsize=256)
 def _compiled(problem: Problem, *, alone: bool) -> Kernel:
-    # Two registers at once hide each other's latency, if there are registers to spare.
+    # Several registers at once hide each other's latency, at the cost of spills and of compile time.
     nodes = sum(1 for formula in problem.equations.formulas for _ in sp.preorder_traversal(formula))
-    width = 1 if alone else machine.doubles_per_register() * (2 if nodes < _SMALL_MODEL else 1)
+    registers = 1 if nodes > _SMALL_MODEL else 4 if problem.fixed_step else 2
+    width = 1 if alone else machine.doubles_per_register() * registers
     source, lanes, table = step_source(problem, width)
     return Kernel(
         machine.load(source, lambda: source), width, lanes.rows, lanes.constant_names, table.entries

@@ -101,8 +101,10 @@ class Lanes:
         self._masks.pop()
 
     @contextmanager
-    def repeat(self, times: int) -> Iterator[None]:
+    def repeat(self, times: Real) -> Iterator[None]:
+        """A loop. `times` is the same in every lane, and at least 1."""
         code = builder()
+        count = code.fptosi(code.extract_element(times.ir, INT32(0)), INT64)
         before, loop = code.block, code.append_basic_block()
         code.branch(loop)
         code.position_at_end(loop)
@@ -112,7 +114,7 @@ class Lanes:
         done.add_incoming(INT64(0), before)
         done.add_incoming(following, code.block)
         after = code.append_basic_block()
-        code.cbranch(code.icmp_signed("<", following, INT64(times)), loop, after)
+        code.cbranch(code.icmp_signed("<", following, count), loop, after)
         code.position_at_end(after)
 
     def _cell(self, row: Hashable) -> ir.Value:

@@ -5,9 +5,13 @@ keeps it Itô's. Jumps come when the integrated rate uses up an exponential cloc
 at that moment. A run of plain steps, with no jump, output or target in them, precedes each general one.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from hybridnb._checks import Array
 from hybridnb._kernels import layout, pacing
 from hybridnb._kernels.crossing import crossing_fraction, reflected
 from hybridnb._kernels.dynamics import Dynamics
@@ -15,8 +19,29 @@ from hybridnb._kernels.events import Rates
 from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Interval
 from hybridnb._kernels.streams import exponential, normals
-from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, floor, fma, sqrt, where
+from hybridnb._kernels.values import (
+    Mask,
+    Real,
+    Single,
+    at_least,
+    at_most,
+    every,
+    finite,
+    floor,
+    fma,
+    sqrt,
+    total,
+    where,
+)
 from hybridnb._model.formulas import EPS, TIME
+
+
+def steps_in_a_run(dt: float | None, times: Array) -> int:
+    """An even number of plain steps. A longer run spreads the general step's cost, but idles more lanes."""
+    if dt is None:
+        return 8
+    between_outputs = np.clip(times[-1] / dt / max(1, np.count_nonzero(times)), 3, 1e6)
+    return 2 * math.ceil((between_outputs / math.ceil(between_outputs / 25) - 1) / 2)
 
 
 class _Start(NamedTuple):
@@ -36,15 +61,15 @@ class _Start(NamedTuple):
         point = [fma(speed, span * 0.5, x) for x, speed in zip(self.x, self.speeds, strict=True)]
         return self.dynamics.at(self.dynamics.inside(point), fma(span, 0.5, self.time))
 
-    def free_end(self, span: Real, later: Real, draws: Iterator[tuple[Real, Real]]) -> list[Real]:
+    def free_end(self, span: Real, later: Real, draws: Iterator[tuple[Single, Single]]) -> list[Real]:
         """Where the step ends, before any wall pushes back."""
         dynamics, middle, kicked = self.dynamics, self.midpoint(span), list(self.x)
         for (coefficient, direction), (energy, projection) in zip(dynamics.noise, draws, strict=False):
             variance = at_least(middle(coefficient), 0.0) * (4.0 * middle(EPS) * span)
             if coefficient.has(TIME, *dynamics.variables):
-                size, draw = sqrt(variance * energy), projection
+                size, draw = sqrt(variance * energy.widened()), projection.widened()
             else:  # the first root leaves the loop, and the second serves two draws
-                size, draw = sqrt(variance), sqrt(energy) * projection
+                size, draw = sqrt(variance), (sqrt(energy) * projection).widened()
             for i, part in enumerate(direction):
                 if part != 0:
                     kicked[i] = fma(size if part == 1 else size * middle(part), draw, kicked[i])
@@ -57,15 +82,13 @@ class _Start(NamedTuple):
 def noisy_step(dynamics: Dynamics) -> None:
     lanes, fixed = dynamics.lanes, dynamics.problem.fixed_step
     time, start = lanes[layout.TIME], dynamics.position
-    left, plain_steps = lanes[layout.STOP] - time, 16 if fixed else 8
-    longest, usable = (
-        (lanes.constant("dt"), Mask(True)) if fixed else pacing.choose(dynamics, plain_steps + 1)
-    )
+    left, run = lanes[layout.STOP] - time, lanes.constant("steps in a run")
+    longest, usable = (lanes.constant("dt"), Mask(True)) if fixed else pacing.choose(dynamics, run + 1.0)
     steps = -floor(-left / longest * (1 - 1e-9))  # equal ones, up to the next output
     dt = where(steps < 2.0**52, left / steps, longest)
 
     lanes["clock"], lanes["steps done"] = exponential(lanes), 0.0
-    _plain_steps(dynamics, dt, where(usable, steps - 1.0, 0.0), plain_steps)
+    _plain_steps(dynamics, dt, where(usable, steps - 1.0, 0.0), run)
     lanes[layout.TIME] = fma(lanes["steps done"], dt, time)
     last = lanes["steps done"] >= steps - 1.0
     _general_step(dynamics, where(usable, where(last, lanes[layout.STOP] - lanes[layout.TIME], dt), 0.0))
@@ -73,12 +96,12 @@ def noisy_step(dynamics: Dynamics) -> None:
         pacing.audit(dynamics, start, time, dt)
 
 
-def _plain_steps(dynamics: Dynamics, dt: Real, allowed: Real, most: int) -> None:
+def _plain_steps(dynamics: Dynamics, dt: Real, allowed: Real, most: Real) -> None:
     """A lane stops at the first step that is not plain. That never depends on the step's own noise."""
     lanes, time = dynamics.lanes, dynamics.lanes[layout.TIME]
     reach = pacing.reach(dynamics, dynamics.at(dynamics.position, time), dt, deviations=6.0)
     together = 1 + len(dynamics.noise) % 2  # normal numbers come in pairs
-    with lanes.repeat(most // together):
+    with lanes.repeat(most * (1 / together)):
         draws = normals(lanes)
         for _ in range(together):
             done = lanes["steps done"]
@@ -90,7 +113,7 @@ def _plain_steps(dynamics: Dynamics, dt: Real, allowed: Real, most: int) -> None
                 plain &= ~box.truth(dynamics.target).maybe
             if dynamics.events:
                 rates = Rates(dynamics, start.midpoint(dt))
-                clock = fma(rates.total, -dt, lanes["clock"])
+                clock = fma(total(rates.values), -dt, lanes["clock"])
                 plain &= rates.signs_right & (clock > 0.0)
                 lanes["clock"] = where(plain, clock, lanes["clock"])
             end = reflected(dynamics, start.x, start.free_end(dt, later, draws), start.midpoint(dt), dt)

@@ -50,7 +50,7 @@ def reach(dynamics: Dynamics, at: Formulas, span: Real, deviations: float) -> li
     return [fma(s, deviations, abs(at(f)) * span) for s, f in zip(spreads, dynamics.drift, strict=True)]
 
 
-def choose(dynamics: Dynamics, steps: int) -> tuple[Real, Mask]:
+def choose(dynamics: Dynamics, steps: Real) -> tuple[Real, Mask]:
     """A step to try for the next `steps`, and whether it will do."""
     lanes, x = dynamics.lanes, dynamics.position
     time, horizon = lanes[layout.TIME], lanes.constant("horizon")

@@ -7,31 +7,38 @@ states cannot meet within 2⁶⁴ draws.
 from collections.abc import Iterator
 
 from hybridnb._kernels import layout
-from hybridnb._kernels.elementary import bits_of, ordinary_log, sincos
+from hybridnb._kernels.elementary import bits_of, ordinary_log, sincos, single_log
 from hybridnb._kernels.lanes import Lanes
-from hybridnb._kernels.values import Real
+from hybridnb._kernels.values import Bits, Real, Single, fma
 
 
-def _between_one_and_two(lanes: Lanes) -> Real:
+def _draw(lanes: Lanes) -> Bits:
     a, b, c, counter = (lanes[layout.STREAM + i].as_bits() for i in range(4))
     drawn = a + b + counter
     for i, word in enumerate((b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + drawn, counter + 1)):
         lanes[layout.STREAM + i] = word.as_real()
-    return ((drawn >> 12) | bits_of(1.0)).as_real()
+    return drawn
 
 
 def uniform(lanes: Lanes) -> Real:
     """Strictly between 0 and 1."""
-    return _between_one_and_two(lanes) - (1 - 2.0**-53)
+    return ((_draw(lanes) >> 12) | bits_of(1.0)).as_real() - (1 - 2.0**-53)
 
 
 def exponential(lanes: Lanes) -> Real:
     return -ordinary_log(uniform(lanes))
 
 
-def normals(lanes: Lanes) -> Iterator[tuple[Real, Real]]:
-    """Box and Muller's normals, each as (e, c) for √(2e)·c, so that a variance can share the root."""
+def normals(lanes: Lanes) -> Iterator[tuple[Single, Single]]:
+    """Box and Muller's normals, each as (e, c) for √(2e)·c, so that a variance can share the root.
+
+    Single precision is far finer than a time step's error. Of one draw, 39 bits go to the radius,
+    which reaches 7.4 standard deviations, and 24 to the angle.
+    """
     while True:
-        energy = exponential(lanes)
-        for projection in sincos(_between_one_and_two(lanes) - 1.5):
+        drawn = _draw(lanes)
+        high, low = (drawn >> 33).low_word(), drawn.low_word()
+        level = fma(high.as_signed(), 2.0**-31, fma((low & 255).as_signed(), 2.0**-39, 2.0**-40))
+        energy = -single_log(level)
+        for projection in sincos((low & -256).as_signed() * 2.0**-32):
             yield energy, projection

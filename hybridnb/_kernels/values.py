@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import reduce
-from typing import Any
+from typing import Any, Self, TypeVar
 
 from llvmlite import ir
 
@@ -117,6 +117,9 @@ class Bits(Value):
     def as_real(self) -> Real:
         return Real(builder().bitcast(self.ir, vector(DOUBLE)))
 
+    def low_word(self) -> Word:
+        return Word(builder().trunc(self.ir, vector(INT32)))
+
 
 class Real(Value):
     """A double for each lane. Every comparison with NaN is false."""
@@ -129,8 +132,8 @@ class Real(Value):
     __lt__, __le__, __gt__, __ge__ = _comparison("<"), _comparison("<="), _comparison(">"), _comparison(">=")
     equals = _comparison("==")
 
-    def __neg__(self) -> Real:
-        return Real(builder().fneg(self.ir))
+    def __neg__(self) -> Self:
+        return type(self)(builder().fneg(self.ir))
 
     def __abs__(self) -> Real:
         return _intrinsic("fabs", self)
@@ -139,22 +142,47 @@ class Real(Value):
         return Bits(builder().bitcast(self.ir, vector(INT64)))
 
 
+class Word(Bits):
+    """A 32-bit integer for each lane."""
+
+    kind = INT32
+
+    def as_real(self) -> Single:
+        return Single(builder().bitcast(self.ir, vector(Single.kind)))
+
+    def as_signed(self) -> Single:
+        return Single(builder().sitofp(self.ir, vector(Single.kind)))
+
+
+class Single(Real):
+    """A single-precision number for each lane. A register holds twice as many."""
+
+    kind = ir.FloatType()
+
+    def as_bits(self) -> Word:
+        return Word(builder().bitcast(self.ir, vector(INT32)))
+
+    def widened(self) -> Real:
+        return Real(builder().fpext(self.ir, vector(DOUBLE)))
+
+
 Number = Real | float
+Precision = TypeVar("Precision", bound=Real)
 
 
-def _intrinsic(name: str, *arguments: Number) -> Real:
-    function = declare(
-        f"llvm.{name}.v{writer.get()[1]}f64", vector(DOUBLE), [vector(DOUBLE)] * len(arguments)
-    )
-    return Real(builder().call(function, [Real(argument).ir for argument in arguments]))
+def _intrinsic(name: str, *arguments: Number) -> Any:
+    precision, bits = (Single, 32) if any(isinstance(a, Single) for a in arguments) else (Real, 64)
+    kind = vector(precision.kind)
+    function = declare(f"llvm.{name}.v{kind.count}f{bits}", kind, [kind] * len(arguments))
+    return precision(builder().call(function, [precision(argument).ir for argument in arguments]))
 
 
-def fma(a: Number, b: Number, c: Number) -> Real:
+def fma(a: Number, b: Number, c: Number) -> Any:
     """a·b + c, in one instruction where the CPU has it."""
     return _intrinsic("fmuladd", a, b, c)
 
 
-def sqrt(x: Number) -> Real:
+def sqrt(x: Precision) -> Precision:
     return _intrinsic("sqrt", x)
 
 

@@ -13,6 +13,7 @@ from hybridnb._checks import Array
 from hybridnb._kernels import layout
 from hybridnb._kernels.dynamics import Problem
 from hybridnb._kernels.kernel import Kernel, kernel_for, scheduler
+from hybridnb._kernels.noisy import steps_in_a_run
 from hybridnb._model.evaluation import evaluate
 from hybridnb._model.formulas import symbol
 from hybridnb._model.systems import CopyNumberSystem, Model
@@ -76,6 +77,7 @@ class Job:
             **{symbol(name): value for name, value in model._values.items()},
             **{("wall", i, side): ends[side > 0] for i, ends in enumerate(model._walls) for side in (-1, 1)},
             **{"states": model.states, "horizon": self.times[-1], "dt": self.dt},
+            "steps in a run": steps_in_a_run(self.dt, self.times),
             "log jumps": self.mode == layout.TRACE,
         }
 
