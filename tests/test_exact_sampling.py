@@ -72,6 +72,7 @@ def test_moments_match_the_backward_equation(model, x0, mean, variance):
         (0, 0, "0.5/sqrt(t)", [0.01, 1], np.sqrt),
         (1, 0, "1/(2 - x)", [1, 1.99], lambda t: np.log(2 / (2 - t))),
         (1, 0, "x**2 - 2*x + 1", [2], lambda t: 2 / 3),
+        ("-x", 1, "1/(1 + (1/x)**2)", [1000], lambda t: np.log(2) / 2),
         ("x", 1, "1e-3*x", [3, 7], lambda t: 1e-3 * np.expm1(t)),
     ],
 )
@@ -138,6 +139,31 @@ def test_integrated_flows_are_accurate_to_a_millionth(drift, x0, end, solution):
     np.testing.assert_allclose(
         hb.simulate(hb.HybridSystem({"x": drift}), x0, times).x[0, :, 0], solution(times), rtol=1e-6
     )
+
+
+def test_a_small_variable_keeps_its_digits_beside_a_large_one():
+    dips = hb.HybridSystem({"x": "x*(t - 20)", "y": 0})  # x falls to 1e-87, and comes back
+    assert hb.simulate(dips, [1, 1], [40])["x"] == pytest.approx(1, rel=1e-6)
+    unlike = hb.HybridSystem({"x": "1e-12*(1 - (1e12*x)**2)", "y": "-1e-3*y"})
+    assert 1e12 * hb.simulate(unlike, [0, 6e23], [2])["x"] == pytest.approx(np.tanh(2), rel=1e-6)
+
+
+def test_a_flow_far_from_zero_is_judged_by_the_ground_that_it_covers():
+    assert hb.simulate(hb.HybridSystem({"x": "-(x - 1e9)**3"}), 1e9 + 1, [4]).x - 1e9 == pytest.approx(
+        1 / 3, abs=1e-5
+    )
+
+
+@pytest.mark.parametrize("pull", ["max(y - x, 0)", "abs(y - x)", "y - min(x, y)"])
+def test_a_path_may_run_along_a_kink(pull):
+    model = hb.HybridSystem({"x": f"1 + {pull}", "y": 1})
+    assert hb.simulate(model, [0, 1], [40])["x"] == pytest.approx(41, rel=1e-6)
+
+
+def test_a_cascade_that_starts_from_zero():
+    cascade = hb.HybridSystem({f"x{k}": f"x{k - 1} - x{k}" if k else "1 - x0" for k in range(12)})
+    end = hb.simulate(cascade, np.zeros(12), [1]).x[0, 0]
+    np.testing.assert_allclose(end, special.gammainc(np.arange(1, 13), 1), rtol=1e-6)
 
 
 def test_an_oscillator_keeps_its_phase_for_a_hundred_periods():

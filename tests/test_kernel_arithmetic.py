@@ -40,11 +40,11 @@ def in_single_precision(function):
     return probe(code, 1)
 
 
-def test_sincos_matches_numpy_over_the_whole_circle():
-    turns = np.concatenate([np.arange(-(2**23), 2**23 + 1, 16) * 2.0**-24, [-0.0, 2.0**-100, np.nan]])
-    sine, cosine = in_single_precision(elementary.sincos)(turns)
-    np.testing.assert_allclose(sine, np.sin(2 * np.pi * turns), rtol=0, atol=4 * 2.0**-23)
-    np.testing.assert_allclose(cosine, np.cos(2 * np.pi * turns), rtol=0, atol=4 * 2.0**-23)
+def test_sincos_matches_numpy_over_its_whole_range():
+    x = np.concatenate([np.arange(-(2**23), 2**23 + 1, 16) * 2.0**-24, [-0.0, 2.0**-100, np.nan]])
+    sine, cosine = in_single_precision(elementary.sincos)(x)
+    np.testing.assert_allclose(sine, np.sin(np.pi * x), rtol=0, atol=4 * 2.0**-23)
+    np.testing.assert_allclose(cosine, np.cos(np.pi * x), rtol=0, atol=4 * 2.0**-23)
 
 
 def test_the_log_behind_the_normal_numbers_matches_numpy():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sampling_checks import assert_fraction, assert_law, assert_mean, assert_moments
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg, special, stats
 
 import hybridnb as hb
 
@@ -65,6 +65,27 @@ def test_a_concentration_near_zero_gives_no_nan(x0):
     assert_moments(x, 0.5 * -np.expm1(-1), 0.5 * np.expm1(-1) ** 2)
 
 
+@pytest.mark.parametrize("dt", [None, 0.001])
+def test_a_wall_gives_no_push_where_the_noise_vanishes(dt):
+    x = ends(sde("0.2 - x", "x", bounds={"x": (0, None)}), 1, 2, paths=5000, dt=dt)
+    assert x.min() >= 0
+    assert_mean(x, 0.2 + 0.8 * np.exp(-2))
+
+
+def test_the_step_follows_the_noise_as_well_as_the_drift():
+    assert_moments(np.log(ends(sde("x/2", "x**2/2"), 1, 100, paths=2000)), 0, 100)
+
+
+def test_a_drift_with_no_slope_at_the_start_gets_a_short_step():
+    second_moment = 2 * special.gamma(0.75) / special.gamma(0.25)
+    assert_moments(ends(sde("-x**3", 1), 0, 300, paths=300), 0, second_moment)
+
+
+def test_a_drift_may_be_infinite_on_a_wall():
+    bessel = sde("0.5/x", 0.5, bounds={"x": (0, None)})
+    assert_mean(ends(bessel, 0.1, 1, paths=5000) ** 2, 2.01)
+
+
 def test_switching_has_no_bias_even_with_a_long_step():
     model = hb.HybridSystem({"x": [1, 0]}, {(0, 1): 10, (1, 0): 5}, diffusion={"x": 1e-4})
     paths = hb.simulate(model, 0, [0.1, 0.2], paths=200_000, seed=2, dt=0.05)
@@ -92,6 +113,50 @@ def test_brief_pulses_are_not_stepped_over():
     paths = hb.simulate(model, [0, 0], [10], paths=5000, seed=5)
     assert_moments(paths.x[:, 0], np.array([1, 0]), [0.02, 2])
     assert_fraction(paths.n == 0, np.exp(-1))
+
+
+def test_a_late_pulse_in_a_long_run_is_not_stepped_over():
+    model = hb.HybridSystem({"x": 0}, {(0, 1): "1000 if 5e5 < t < 5e5 + 0.001 else 0"}, diffusion={"x": 1})
+    assert_fraction(hb.simulate(model, 0, [1e6], paths=2000, seed=5).n == 0, np.exp(-1))
+
+
+@pytest.mark.parametrize("floor", [0, 1e-9])
+def test_a_neutral_allele_fixes_with_the_probability_of_its_frequency(floor):
+    assert_fraction(
+        ends(sde(0, f"x*(1 - x)/2 + {floor}", bounds={"x": (0, 1)}), 0.1, 20, paths=4000) > 0.5, 0.1
+    )
+
+
+def test_sliding_beside_noise_is_an_error_and_not_a_hang():
+    model = hb.HybridSystem({"x": 0, "y": "-1 if y > 0 else 1"}, diffusion={"x": 1})
+    with pytest.raises(ValueError, match="slides along a discontinuity"):
+        hb.simulate(model, [0, 0], [1], seed=1)
+
+
+def test_the_teeth_of_a_ratchet_are_all_resolved():
+    x = ends(sde("1 if x % 1 < 0.5 else 3", 1e-4), 0, 1000, paths=16)
+    np.testing.assert_allclose(x, 1500, rtol=0.01)
+
+
+def test_noise_that_almost_vanishes_at_a_wall_warns():
+    with pytest.warns(hb.AccuracyWarning, match="within one step of a wall"):
+        ends(sde("0.2 - x", "x + 1e-5", bounds={"x": (0, None)}), 1, 5, paths=200)
+    ends(sde("0.2 - x", "x + 0.05", bounds={"x": (0, None)}), 1, 5, paths=200)
+
+
+def test_a_removable_singularity_in_a_rate_raises_no_warning():
+    model = sde("-55 - x", 10, rates={(0, 1): "0.01*(x + 55)/(1 - exp(-(x + 55)/10))"})
+    assert_mean(ends(model, -50, 2, paths=500, dt=0.001), -55 + 5 * np.exp(-2))
+
+
+def test_a_rate_is_excused_where_a_step_has_pushed_the_variance_below_zero():
+    paths = hb.simulate(sde(0, "x/2", rates={(0, 1): "2*x"}), 0.3, [1], paths=5000, seed=1)
+    assert_fraction(paths.n == 0, np.exp(-0.3 * 2 * np.tanh(1)))  # from Feller's Riccati equation
+
+
+def test_every_start_is_audited():
+    with pytest.warns(hb.AccuracyWarning, match="too coarse"):
+        hb.simulate(sde("-x**3", 0.01), np.repeat([0, 3], 100), [1], paths=200, seed=1, dt=0.05)
 
 
 def test_a_drift_with_a_step_gives_the_laplace_law():
@@ -129,11 +194,12 @@ def test_correlated_noise_from_a_long_derivation():
         sde("-10*x", 1),
         sde("100 if 5.01 < t < 5.02 else 0", 1e-4),
         sde("sin(30*t)", 1e-6),
+        sde(0, 1, rates={(0, 1): "0.01*(1 + cos(20*pi*t))"}),
         sde(0, "10*x**2"),
         sde(0, 1, bounds={"x": (0.9, 1.1)}),
         hb.HybridSystem({"x": 0}, {(0, 1): "100 if 5.01 < t < 5.02 else 0"}, diffusion={"x": 1}),
     ],
-    ids=["stiff", "pulse", "forcing", "noise", "walls", "rate"],
+    ids=["stiff", "pulse", "forcing", "periodic rate", "noise", "walls", "rate"],
 )
 def test_a_coarse_step_warns_and_a_fine_one_does_not(model):
     with pytest.warns(hb.AccuracyWarning, match="dt = 0.1 is too coarse") as caught:

@@ -31,6 +31,11 @@ def times(model, x0, target, t_max=1e6, paths=PATHS, **more):
         (1, 0.5, 0.5, 0),
         (1, 0.5, "x > 0", 0),
         ("1 - x", 0, 1, np.inf),
+        ("1 - x", 0, "x >= 1", np.inf),
+        ("x*(1 - x)", 0.1, 1, np.inf),
+        ("-x", 1, "x <= 0", np.inf),
+        (0, 0, "t >= 2000", 2000),
+        ("1 + exp(x)", 0, 100, np.log(2)),
         ("-x", 1, 0, np.inf),
         (1, 0, -1, np.inf),
     ],
@@ -101,6 +106,62 @@ def test_exit_from_an_interval_however_it_is_written(target):
 def test_exit_from_a_disc_with_no_scale_from_t_max():
     model = hb.HybridSystem({"x": 0, "y": 0}, diffusion={"x": 0.5, "y": 0.5})
     assert_mean(times(model, [0, 0], "x**2 + y**2 > 1", t_max=1e12), 0.5)
+
+
+def test_a_small_ball_is_hit_no_more_often_than_it_should_be():
+    model = hb.HybridSystem(dict.fromkeys("xyz", 0), diffusion=dict.fromkeys("xyz", 0.5))
+    reached = np.isfinite(times(model, [1, 0, 0], "x**2 + y**2 + z**2 < 0.02**2", t_max=10))
+    assert_fraction(reached, 0.02 * special.erfc(0.98 / np.sqrt(20)))
+
+
+def test_a_small_cube_lies_between_its_inner_and_outer_balls():
+    model = hb.HybridSystem(dict.fromkeys("xyz", 0), diffusion=dict.fromkeys("xyz", 0.5))
+    cube = " and ".join(f"-0.02 < {name} < 0.02" for name in "xyz")
+    in_time = special.erfc(0.97 / np.sqrt(20))
+    assert 0.02 * in_time < np.isfinite(times(model, [1, 0, 0], cube, t_max=10)).mean() < 0.035 * in_time
+
+
+@pytest.mark.parametrize(
+    ("drift", "expected"), [({"x": "v", "v": 1}, 2**0.5), ({"x": "t**3", "v": 0}, 2**0.5)]
+)
+def test_a_variable_that_starts_at_rest_does_not_leap_to_the_target(drift, expected):
+    model = hb.HybridSystem(drift, diffusion={"v": 1e-12})
+    np.testing.assert_allclose(times(model, [0, 0], "abs(x) > 1", paths=8), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("target", ["log(x) < -5", "1/x > exp(5)"])
+def test_a_target_that_is_undefined_just_beyond_its_edge(target):
+    assert_mean(times(BROWNIAN.with_params(v=-1), 1, target, paths=4000), 1 - np.exp(-5))
+
+
+def test_a_drift_that_is_undefined_beyond_the_target():
+    model = hb.HybridSystem({"x": "-sqrt(x)"}, diffusion={"x": 0.5})
+    inner = np.vectorize(lambda y: integrate.quad(lambda z: np.exp(4 / 3 * (y**1.5 - z**1.5)), y, np.inf)[0])
+    assert_mean(times(model, 1, 0, paths=4000), 2 * integrate.quad(inner, 0, 1)[0])
+
+
+@pytest.mark.parametrize(
+    ("target", "births"), [("x + y == 0.3", 3), ("x + y >= 0.8", 8), ("3*(x + y) > 0.9", 4)]
+)
+def test_conditions_on_copy_numbers_do_not_turn_on_rounding(target, births):
+    model = hb.CopyNumberSystem({"x": 1, "y": 1}, {"x": 0, "y": 0}, omega=10)
+    assert_mean(times(model, [0, 0], target, t_max=100), births / 20)
+
+
+def test_a_step_that_is_coarse_beside_the_target_warns():
+    with pytest.warns(hb.AccuracyWarning, match="too coarse"):
+        times(BROWNIAN, 0, "abs(x) > 1", paths=100, dt=2)
+    assert_mean(times(BROWNIAN, 0, "abs(x) > 1", dt=0.01), 1)
+
+
+def test_a_time_scale_far_below_t_max():
+    model = hb.HybridSystem({"x": 0}, diffusion={"x": 0.5e18})
+    assert_mean(1e18 * times(model, 0, "abs(x) > 1", t_max=1000, paths=2000), 1)
+
+
+def test_the_step_looks_ahead_from_where_the_drift_is_flat():
+    model = hb.HybridSystem({"x": "1 + x**2"}, diffusion={"x": 0.1})
+    assert_mean(times(model, 0, 100), hb.mean_passage_time(model, 0, 100))
 
 
 def test_a_moving_target():

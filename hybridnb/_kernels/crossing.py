@@ -6,27 +6,54 @@ from functools import reduce
 
 import sympy as sp
 
-from hybridnb._kernels import pacing
+from hybridnb._kernels import scales
 from hybridnb._kernels.dynamics import Dynamics
 from hybridnb._kernels.formulas import Formulas
-from hybridnb._kernels.intervals import Interval, hull
+from hybridnb._kernels.intervals import Interval, hull, low
 from hybridnb._kernels.streams import exponential, normals, uniform
-from hybridnb._kernels.values import Real, at_least, at_most, fma, sqrt, total, where
-from hybridnb._model.formulas import EPS
+from hybridnb._kernels.values import Mask, Real, at_least, at_most, fma, sqrt, total, where
+from hybridnb._model.formulas import EPS, TIME
 
 
 def reflected(
-    dynamics: Dynamics, start: Sequence[Real], free: Sequence[Real], middle: Formulas, span: Real
+    dynamics: Dynamics, start: Sequence[Real], free: Sequence[Real], middle: Formulas, span: Real, taken: Mask
 ) -> list[Real]:
-    """A wall pushes back by as much as the bridge's extreme went past it (Lépingle's scheme)."""
-    end = list(free)
+    """A wall pushes back by as much as the bridge's extreme went past it (Lépingle's scheme).
+
+    Where the noise vanishes at a wall, a true path gets no push, and only a step's error goes past.
+    That is owed, and paid back out of the next steps, or every such error would add to the mean.
+    """
+    lanes, end = dynamics.lanes, list(free)
     for i, (first, last) in enumerate(zip(start, free, strict=True)):
-        if dynamics.walls(i) and any(direction[i] != 0 for _, direction in dynamics.noise):
-            spread = 2.0 * span * pacing.variance_rate(dynamics, middle, i) * exponential(dynamics.lanes)
-            centre, excursion = (first + last) * 0.5, sqrt(fma(last - first, last - first, spread)) * 0.5
-            for side, wall in dynamics.walls(i).items():
-                end[i] = fma(at_least((centre - wall) * side + excursion, 0.0), -side, end[i])
+        if not (dynamics.walls(i) and any(direction[i] != 0 for _, direction in dynamics.noise)):
+            continue
+        variance = low(scales.variance_rate(dynamics, middle, i))
+        spread = 2.0 * span * variance * exponential(lanes)
+        centre, excursion = (first + last) * 0.5, sqrt(fma(last - first, last - first, spread)) * 0.5
+        for side, wall in dynamics.walls(i).items():
+            push = at_least((centre - wall) * side + excursion, 0.0)
+            if scales.noise_depends_on_itself(dynamics, i):
+                at_wall = dynamics.at([*start[:i], wall, *start[i + 1 :]], middle(TIME))
+                remaining = low(scales.variance_rate(dynamics, at_wall, i))
+                lanes["loudest", i] = loudest = at_least(lanes["loudest", i], variance)
+                silent, owed = remaining <= 1e-6 * loudest, lanes["owed", i, side]
+                beyond = at_least((last - wall) * side + owed, 0.0)
+                still_owed = where(silent, where(variance > 0.0, beyond, at_most(beyond, owed)), 0.0)
+                lanes["owed", i, side] = where(taken, still_owed, owed)
+                # Between the two cases lies noise that fades within one step of the wall, but not to nothing.
+                unresolved = taken & ~silent & (push > 0.0) & (remaining < 0.1 * variance)
+                lanes["worst doubt"] = where(
+                    unresolved, at_least(lanes["worst doubt"], 5.0), lanes["worst doubt"]
+                )
+                push = where(silent, -owed, push)
+            end[i] = fma(push, -side, end[i])
     return dynamics.inside(end)
+
+
+def mirrored(dynamics: Dynamics, x: Sequence[Real]) -> list[Real]:
+    """A rough reflection, which keeps off the wall itself, where a drift such as 1/x has no value."""
+    pairs = zip(dynamics.inside(x), x, strict=True)
+    return dynamics.inside([kept if kept is value else kept + (kept - value) for kept, value in pairs])
 
 
 def crossing_fraction(
@@ -58,7 +85,7 @@ def crossing_fraction(
 
     assert dynamics.target is not None
     # The free path goes through walls, but a target behind one cannot be reached.
-    reach = pacing.reach(dynamics, middle, span, deviations=6.0)
+    reach = scales.reach(dynamics, middle, span, deviations=6.0)
     sides = [hull(a, b) + Interval(-r, r) for a, b, r in zip(*ends, reach, strict=True)]
     near = dynamics.at(dynamics.inside(sides), Interval(*times)).truth(dynamics.target).maybe
     return where(near, fraction(dynamics.target.to_nnf(simplify=False)), math.inf)

@@ -111,7 +111,7 @@ class Dynamics:
         given = {**dict(zip(self.variables, x, strict=True)), TIME: time, STATE: self.lanes[layout.STATE]}
         if self.problem.has_level:
             given |= {SIDE: self.lanes[self.rows.stop], LEVEL: self.lanes[self.rows.stop + 1]}
-        return Formulas(self.lanes, given)
+        return Formulas(self.lanes, given, counted=bool(self.problem.equations.birth))
 
     def walls(self, variable: int) -> dict[int, Real]:
         """A variable's walls, under -1 for the lower and +1 for the upper."""

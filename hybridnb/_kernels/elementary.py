@@ -5,6 +5,7 @@ import struct
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -39,7 +40,7 @@ def _economised(series: str, reach: float, terms: int) -> list[float]:
     term: Callable[[int], Fraction] = {
         "(exp(x) - 1 - x)/x²": lambda k: Fraction(1, math.factorial(k + 2)),
         "2(atanh(x) - x)/x³": lambda k: Fraction(2 * (1 - k % 2), k + 3),
-        "2 sin(πx)/x": lambda k: 2 * (1 - k % 2) * (-1) ** (k // 2) * turn ** (k + 1) / math.factorial(k + 1),
+        "sin(πx)/x": lambda k: (1 - k % 2) * (-1) ** (k // 2) * turn ** (k + 1) / math.factorial(k + 1),
         "cos(πx)": lambda k: (1 - k % 2) * (-1) ** (k // 2) * turn**k / math.factorial(k),
     }[series]
     # Integer arrays would turn NumPy's conversions into floating point, hence the matrix of objects.
@@ -51,7 +52,7 @@ def _economised(series: str, reach: float, terms: int) -> list[float]:
     return [float(powers[k] / scale**k) for k in range(terms)]
 
 
-def _polynomial(x: Real, coefficients: list[float]) -> Real:
+def _polynomial(x: Real, coefficients: list[float]) -> Any:
     """Horner's rule on the even and odd terms apart, which halves the wait for the result."""
     square, halves = x * x, []
     for part in (coefficients[::2], coefficients[1::2]):
@@ -112,12 +113,10 @@ def single_log(x: Single) -> Single:
     return fma(((shifted >> 23) - 127).as_signed(), math.log(2), s * fma(s * s, series, 2.0))
 
 
-def sincos(turns: Single) -> tuple[Single, Single]:
-    """The sine and cosine of 2π·turns, for |turns| ≤ ½, by doubling half the angle."""
-    square = turns * turns
-    twice_sine = turns * _polynomial(square, _economised("2 sin(πx)/x", 0.5, 10)[::2])
-    cosine = _polynomial(square, _economised("cos(πx)", 0.5, 12)[::2])
-    return twice_sine * cosine, fma(twice_sine * -0.5, twice_sine, 1.0)
+def sincos(x: Single) -> tuple[Single, Single]:
+    """sin πx and cos πx, for |x| ≤ ½."""
+    sine = x * _polynomial(x * x, _economised("sin(πx)/x", 0.5, 10)[::2])
+    return sine, _polynomial(x * x, _economised("cos(πx)", 0.5, 10)[::2])
 
 
 def tanh(x: Real) -> Real:

@@ -65,9 +65,10 @@ def _thinning_step(dynamics: Dynamics, kind: Callable[..., ClosedForm | RungeKut
     brief = last_resort | (window <= _BRIEF * time)
 
     flow = kind(dynamics, time, window)
-    sides = [_unless_narrow(side, x) for side, x in zip(flow.box(), start, strict=True)]
-    box = dynamics.at(sides, _unless_narrow(Interval(time, dynamics.time_after(window)), time))
-    verdict, (dip, ceiling) = flow.judge(box, brief), rate_bounds(dynamics, box)
+    sides, period = flow.box(), _unless_narrow(Interval(time, dynamics.time_after(window)), time)
+    verdict = flow.judge(dynamics.at(sides, period), brief)
+    box = dynamics.at(list(map(_unless_narrow, sides, start)), period)
+    dip, ceiling = rate_bounds(dynamics, box)
     bounded = finite(ceiling - dip)
     clear = where(bounded, dip * window > -_UNSEEN_DIP, brief)
     if dynamics.target is not None:
@@ -107,6 +108,24 @@ def _thinning_step(dynamics: Dynamics, kind: Callable[..., ClosedForm | RungeKut
         with lanes.only(retry | lanes.faulty()):
             go_back()
             lanes["window"] = window * 0.125
+        if dynamics.target is not None:
+            _run_away_to_the_target(dynamics, window)
+
+
+def _run_away_to_the_target(dynamics: Dynamics, window: Real) -> None:
+    """A variable that blows up within the shortest window passes every level on its way."""
+    lanes, x, time = dynamics.lanes, dynamics.position, dynamics.lanes[layout.TIME]
+    growths = [
+        speed * window / value
+        for speed, value in zip(map(dynamics.at(x, time), dynamics.drift), x, strict=True)
+    ]
+    end = [
+        where((g > 1e-3) & finite(g), value * math.inf, value) for g, value in zip(growths, x, strict=True)
+    ]
+    arrives = (
+        lanes[layout.STATUS].equals(layout.NOT_FINITE) & dynamics.at(end, time).truth(dynamics.target).surely
+    )
+    lanes[layout.STATUS] = where(arrives, layout.HIT, lanes[layout.STATUS])
 
 
 def _unless_narrow(side: Span, start: Real) -> Span:

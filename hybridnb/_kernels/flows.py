@@ -7,23 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import RK45
+from scipy.sparse.csgraph import shortest_path
 
+from hybridnb._kernels import layout
 from hybridnb._kernels.dynamics import Dynamics
 from hybridnb._kernels.elementary import exp_and_expm1
 from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Interval, Span, choose, high, hull, low, width
 from hybridnb._kernels.roughness import can_be_rough, rough
+from hybridnb._kernels.scales import ground_covered
 from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, fma, greatest, sqrt, where
 
 _TOLERANCE = 1e-10  # relative, in one step
-_FAR_BELOW = 1e-28  # a variable this much smaller than another is not followed digit by digit
+_FAR_BELOW = 1e-34
 
 
 class Verdict(NamedTuple):
     """What a flow makes of the window that it was given."""
 
     accurate: Mask
-    strained: Mask  # there is a step or a kink in it
+    strained: Mask  # there is a step or a pulse in it
     lost: list[Mask]  # for each variable: no window, however short, will do
     next_window: Real
 
@@ -50,7 +53,11 @@ class ClosedForm:
             decay, change = exp_and_expm1(z)
             # The first form keeps its digits as b → 0, and the second as x → −a/b.
             near = fma(speed, where(abs(z) < 2.0**-60, span, change * inverse), end[i])
-            far = fma(end[i] + a * inverse, decay, -a * inverse)
+            goal = -a * inverse
+            gap = end[i] - goal
+            if self.dynamics.target is not None:  # rounding must not land on a goal that is only a limit
+                decay = at_least(decay, at_most(fma(abs(goal), 2.0**-52, 1e-300) / abs(gap), 1.0))
+            far = fma(gap, decay, goal)
             end[i] = where(speed.equals(0.0), end[i], where(z < -0.5, far, near))
         return self.dynamics.inside(end)
 
@@ -102,23 +109,44 @@ class RungeKutta:
     def judge(self, box: Formulas, brief: Mask) -> Verdict:
         dynamics, window = self.dynamics, self.window
         sizes = [abs(x) + abs(offsets[-1]) for x, offsets in zip(self.start, self.offsets, strict=True)]
-        least_tolerance = fma(reduce(at_least, sizes), _FAR_BELOW, 1e-300)
+        covered = ground_covered(dynamics, self.start, dynamics.lanes[layout.TIME].equals(0.0))
+        least_tolerances = self._least_tolerances(sizes)
         speeds, meets_wall = self._velocity(box)
         ratios, resolved, lost, strained = [], [], [], Mask(False)
         for i, (drift, error) in enumerate(zip(dynamics.drift, self._combined(RK45.E), strict=True)):
-            rounding = fma(window * 1e-15, self.here.magnitude(drift), least_tolerance)
-            tolerance = fma(sizes[i], _TOLERANCE, rounding)
+            rounding = fma(window * 1e-15, self.here.magnitude(drift), least_tolerances[i])
+            # Far from zero, what counts is the ground covered, down to the spacing of floats there.
+            scale = at_most(sizes[i], fma(sizes[i], 1e-5, covered[i] + abs(self.offsets[i][-1])))
+            tolerance = fma(scale, _TOLERANCE, rounding)
             ratios.append(abs(error) / tolerance)
-            uneven = rough(box, drift) | meets_wall[i]
+            uneven, unseen = rough(box, drift, kinks=False) | meets_wall[i], window * width(speeds[i])
+            # The error estimate sees a kink, and a path may run along one. It is only a tent that can hide.
+            settled = where(uneven, unseen <= tolerance, ~rough(box, drift) | (unseen <= 1e3 * tolerance))
             # A denominator's zero may be a removable one, which a brief step passes with a small error.
             unbounded = ~finite(width(speeds[i])) & can_be_rough(drift)
-            resolved.append(~uneven | (window * width(speeds[i]) <= tolerance) | (unbounded & brief))
+            resolved.append(settled | (unbounded & brief))
             lost.append(unbounded & ~(ratios[i] <= 1e3))
             strained |= uneven
         worst = greatest(*ratios)
         factor = at_least(0.2, 0.8 / sqrt(sqrt(worst)))
         factor = where(every(resolved), factor, at_most(factor, 0.25))
         return Verdict((worst <= 1.0) & every(resolved), strained, lost, window * factor)
+
+    def _least_tolerances(self, sizes: list[Real]) -> list[Real]:
+        """Down a chain that starts from zero, variable k grows as tᵏ, and no step gets its first digits.
+
+        So each is let off until it has risen from far below the variables that drive it.
+        """
+        lanes, floors, tolerances = self.dynamics.lanes, {}, []
+        uses = [[drift.has(x) for x in self.dynamics.variables] for drift in self.dynamics.drift]
+        for i, distances in enumerate(shortest_path(np.array(uses, float))):
+            drivers = tuple(np.flatnonzero(distances < math.inf))
+            if drivers not in floors:
+                floors[drivers] = reduce(at_least, (sizes[j] for j in drivers)) * _FAR_BELOW
+            visible = where(lanes[layout.TIME] > 0.0, floors[drivers] / _TOLERANCE, 0.0)
+            lanes["risen", i] = where(abs(self.start[i]) > visible, 1.0, lanes["risen", i])
+            tolerances.append(where(lanes["risen", i] > 0.0, 1e-300, floors[drivers] + 1e-300))
+        return tolerances
 
     def _combined(self, weights: Sequence[float]) -> list[Real]:
         used = [(float(w), stage) for w, stage in zip(weights, self.stages, strict=False) if abs(w) > 1e-12]

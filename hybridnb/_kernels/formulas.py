@@ -39,8 +39,10 @@ class Tabulated(sp.Function):
 class Formulas:
     """Values of formulas, given those of their symbols. Any other symbol is one of the kernel's constants."""
 
-    def __init__(self, lanes: Lanes, given: Mapping[sp.Symbol, Span], *, divide: bool = False) -> None:
-        self.lanes, self.given, self.divide = lanes, dict(given), divide
+    def __init__(
+        self, lanes: Lanes, given: Mapping[sp.Symbol, Span], *, counted: bool = False, divide: bool = False
+    ) -> None:
+        self.lanes, self.given, self.counted, self.divide = lanes, dict(given), counted, divide
         self._known: dict[sp.Basic, Span] = {}
         self._runs: dict[tuple[Any, ...], list[list[Real]]] = {}
 
@@ -52,7 +54,7 @@ class Formulas:
     @cached_property
     def literally(self) -> "Formulas":
         """Multiplying by 1/N is faster, but n/N ≥ ½ and floor(t/T) turn on the last bit."""
-        return self if self.divide else Formulas(self.lanes, self.given, divide=True)
+        return self if self.divide else Formulas(self.lanes, self.given, counted=self.counted, divide=True)
 
     def varies(self, formula: sp.Basic) -> bool:
         """Whether the formula holds a symbol that is given as an interval."""
@@ -60,7 +62,11 @@ class Formulas:
 
     def truth(self, condition: sp.Basic) -> Truth:
         if isinstance(condition, sp.Rel):
-            return _compare(condition, self.literally(condition.lhs), self.literally(condition.rhs))
+            left, right = map(self.literally, condition.args)
+            if self.counted and not self.varies(condition):  # copy numbers do tie, and 0.1 + 0.2 must be 0.3
+                rounding = 1e-15 * total(map(self.magnitude, condition.args))
+                left = where(abs(left - right) < rounding, right, left)
+            return _compare(condition, left, right)
         if condition in (sp.true, sp.false):
             return Truth(Mask(bool(condition)), Mask(bool(condition)))
         if isinstance(condition, sp.Not):

@@ -88,7 +88,8 @@ def _ordered(a: Real, b: Real, swap: Mask) -> Interval:
 
 
 def _quotient(top: Span, bottom: Interval) -> Interval:
-    ends, one_sign = hull(top / bottom.low, top / bottom.high), (bottom.low > 0.0) | (bottom.high < 0.0)
+    ends = hull(top / bottom.low, top / bottom.high)
+    one_sign = (1.0 / bottom.low > 0.0) | (bottom.low > 0.0) | (bottom.high < 0.0)  # +0 counts as positive
     return Interval(where(one_sign, ends.low, -math.inf), where(one_sign, ends.high, math.inf))
 
 

@@ -87,3 +87,8 @@ def _step(dynamics: Dynamics) -> None:
         lanes[layout.TIME] = where(already_there, time, lanes[layout.TIME])
         lanes[layout.STATUS] = where(already_there, Real(layout.HIT), lanes[layout.STATUS])
     lanes.flag(lanes[layout.TIME] >= lanes[layout.STOP], layout.ARRIVED)
+    if dynamics.target is not None:
+        with lanes.only(lanes[layout.STATUS].equals(layout.ARRIVED)):  # no next step will look
+            lanes.flag(
+                dynamics.at(dynamics.position, lanes[layout.TIME]).truth(dynamics.target).surely, layout.HIT
+            )

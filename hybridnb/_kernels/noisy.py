@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridnb._checks import Array
-from hybridnb._kernels import layout, pacing
-from hybridnb._kernels.crossing import crossing_fraction, reflected
+from hybridnb._kernels import layout, pacing, scales
+from hybridnb._kernels.crossing import crossing_fraction, mirrored, reflected
 from hybridnb._kernels.dynamics import Dynamics
 from hybridnb._kernels.events import Rates
 from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Interval
+from hybridnb._kernels.roughness import can_be_rough
 from hybridnb._kernels.streams import exponential, normals
 from hybridnb._kernels.values import (
     Mask,
@@ -29,6 +30,7 @@ from hybridnb._kernels.values import (
     finite,
     floor,
     fma,
+    some,
     sqrt,
     total,
     where,
@@ -74,9 +76,14 @@ class _Start(NamedTuple):
                 if part != 0:
                     kicked[i] = fma(size if part == 1 else size * middle(part), draw, kicked[i])
         guess = [fma(speed, span, x) for x, speed in zip(kicked, self.speeds, strict=True)]
-        there = dynamics.at(dynamics.inside(guess), later)
-        parts = zip(self.speeds, dynamics.drift, kicked, strict=True)
-        return [fma(speed + there(drift), span * 0.5, x) for speed, drift, x in parts]
+        there = dynamics.at(mirrored(dynamics, guess), later)
+        end = []
+        for x, speed, drift in zip(kicked, self.speeds, dynamics.drift, strict=True):
+            final = there(drift)
+            if can_be_rough(drift):  # the guess may lie beyond a target, where the drift has no value
+                final = where(finite(final), final, speed)
+            end.append(fma(speed + final, span * 0.5, x))
+        return end
 
 
 def noisy_step(dynamics: Dynamics) -> None:
@@ -94,12 +101,13 @@ def noisy_step(dynamics: Dynamics) -> None:
     _general_step(dynamics, where(usable, where(last, lanes[layout.STOP] - lanes[layout.TIME], dt), 0.0))
     if fixed:
         pacing.audit(dynamics, start, time, dt)
+    lanes[layout.DOUBT] = at_least(lanes["worst doubt"], lanes["latest doubt"])
 
 
 def _plain_steps(dynamics: Dynamics, dt: Real, allowed: Real, most: Real) -> None:
     """A lane stops at the first step that is not plain. That never depends on the step's own noise."""
     lanes, time = dynamics.lanes, dynamics.lanes[layout.TIME]
-    reach = pacing.reach(dynamics, dynamics.at(dynamics.position, time), dt, deviations=6.0)
+    reach = scales.reach(dynamics, dynamics.at(dynamics.position, time), dt, deviations=6.0)
     together = 1 + len(dynamics.noise) % 2  # normal numbers come in pairs
     with lanes.repeat(most * (1 / together)):
         draws = normals(lanes)
@@ -116,7 +124,9 @@ def _plain_steps(dynamics: Dynamics, dt: Real, allowed: Real, most: Real) -> Non
                 clock = fma(total(rates.values), -dt, lanes["clock"])
                 plain &= rates.signs_right & (clock > 0.0)
                 lanes["clock"] = where(plain, clock, lanes["clock"])
-            end = reflected(dynamics, start.x, start.free_end(dt, later, draws), start.midpoint(dt), dt)
+            end = reflected(
+                dynamics, start.x, start.free_end(dt, later, draws), start.midpoint(dt), dt, plain
+            )
             dynamics.position = [where(plain, new, old) for new, old in zip(end, start.x, strict=True)]
             lanes["steps done"] = where(plain, done + 1.0, done)
 
@@ -133,7 +143,7 @@ def _general_step(dynamics: Dynamics, dt: Real) -> None:
         span = where(jumps, at_most(clock / rates.total, dt), dt)
     later, middle = dynamics.time_after(span), start.midpoint(span)
     free = start.free_end(span, later, normals(lanes))
-    end = reflected(dynamics, start.x, free, middle, span)
+    end = reflected(dynamics, start.x, free, middle, span, Mask(True))
     lanes[layout.TIME] = later
     if dynamics.target is not None:
         fraction = crossing_fraction(dynamics, (start.x, free), (start.time, later), middle, span)
@@ -143,7 +153,9 @@ def _general_step(dynamics: Dynamics, dt: Real) -> None:
     rates.fire(jumps)
     with lanes.only(~(rates.sound & every(map(finite, end))) & ~lanes[layout.STATUS].equals(layout.HIT)):
         dynamics.check_finite(start.x)
-        with lanes.only(dt > 0.0):
+        # Where a variance is negative, only a step's error has taken the path, and a rate is excused too.
+        strayed = some(rates.at(coefficient) < 0.0 for coefficient, _ in dynamics.noise)
+        with lanes.only((dt > 0.0) & ~(strayed & rates.finite)):
             rates.check()
         dynamics.check_finite(end)
         with lanes.only(lanes.faulty()):

@@ -7,7 +7,7 @@ import sympy as sp
 
 from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Interval, high, low, width
-from hybridnb._kernels.values import Mask, at_least, at_most, every, some, where
+from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, some, where
 from hybridnb._model.equations import ByState
 
 # Each of these changes its character when its argument moves by about 2, within these limits.
@@ -28,19 +28,32 @@ def can_be_rough(formula: sp.Basic) -> bool:
     return not plain or any(map(can_be_rough, formula.args))
 
 
-def rough(box: Formulas, formula: sp.Basic) -> Mask:
+def rough(box: Formulas, formula: sp.Basic, *, kinks: bool = True) -> Mask:
     """Whether samples in a box may miss something that the formula does there."""
     if not can_be_rough(formula) or not box.varies(formula):
         return Mask(False)
     if isinstance(formula, ByState):
-        return box.by_state(formula, lambda option: rough(box, option))
+        return box.by_state(formula, lambda option: rough(box, option, kinks=kinks))
     if isinstance(formula, sp.Piecewise):
         result = Mask(False)
         for value, condition in reversed(formula.args):
             surely, maybe = box.truth(condition)
-            result = where(surely, rough(box, value), maybe | result)
+            result = where(surely, rough(box, value, kinks=kinks), maybe | result)
         return result
-    return _rough_itself(box, formula) | some(rough(box, part) for part in formula.args)
+    inside = some(rough(box, part, kinks=kinks) for part in formula.args)
+    ignored = not kinks and isinstance(formula, sp.Min | sp.Max | sp.Abs)
+    return inside if ignored else inside | _rough_itself(box, formula)
+
+
+def near_a_pole(box: Formulas, formula: sp.Basic) -> Mask:
+    """Whether a denominator changes several times over in the box."""
+    return some(_rough_itself(box, part) for part in sp.ordered(formula.atoms(sp.Pow)) if box.varies(part))
+
+
+def periods(box: Formulas, formula: sp.Basic) -> list[Real]:
+    """How often each periodic part repeats in the box. A floor counts for more, since it jumps."""
+    parts = sp.ordered(formula.atoms(sp.sin, sp.cos, sp.tan, sp.floor))
+    return [width(box(p.args[0])) * (2.0 if isinstance(p, sp.floor) else 0.5 / math.pi) for p in parts]
 
 
 def _rough_itself(box: Formulas, formula: sp.Basic) -> Mask:

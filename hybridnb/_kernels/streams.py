@@ -33,12 +33,14 @@ def normals(lanes: Lanes) -> Iterator[tuple[Single, Single]]:
     """Box and Muller's normals, each as (e, c) for √(2e)·c, so that a variance can share the root.
 
     Single precision is far finer than a time step's error. Of one draw, 39 bits go to the radius,
-    which reaches 7.4 standard deviations, and 24 to the angle.
+    which reaches 7.4 standard deviations, 24 to an angle in a half circle, and one to the choice of half.
     """
     while True:
         drawn = _draw(lanes)
-        high, low = (drawn >> 33).low_word(), drawn.low_word()
-        level = fma(high.as_signed(), 2.0**-31, fma((low & 255).as_signed(), 2.0**-39, 2.0**-40))
-        energy = -single_log(level)
-        for projection in sincos((low & -256).as_signed() * 2.0**-32):
-            yield energy, projection
+        high, low = (drawn >> 32).low_word(), drawn.low_word()
+        level = fma(
+            (high & (2**31 - 1)).as_signed(), 2.0**-31, fma((low & 255).as_signed(), 2.0**-39, 2.0**-40)
+        )
+        energy, (sine, cosine) = -single_log(level), sincos(((low & -256) | 128).as_signed() * 2.0**-32)
+        yield energy, sine
+        yield energy, (cosine.as_bits() ^ (high & -(2**31))).as_real()

@@ -19,6 +19,7 @@ from hybridnb._model.formulas import symbol
 from hybridnb._model.systems import CopyNumberSystem, Model
 from hybridnb._sampling.faults import STANDSTILL, describe
 
+_AUDITED_PATHS = 64  # for a coarse dt. From one start, these speak for all
 _TURN_SECONDS = 0.01  # between chances to stop
 _STANDSTILL_ROUNDS, _STANDSTILL_ADVANCE = 2**20, 2.0**-32
 
@@ -46,11 +47,12 @@ class Job:
     seed: int
     dt: float | None
     paths: int
+    one_start: bool
     target: Boolean | None = None
     first: int = 0
 
     def part(self, offset: int, count: int) -> "Job":
-        starts = self.starts if len(self.starts) == 1 else self.starts[offset : offset + count]
+        starts = self.starts if self.one_start else self.starts[offset : offset + count]
         return replace(self, starts=starts, first=self.first + offset, paths=min(count, self.paths - offset))
 
     @property
@@ -78,6 +80,7 @@ class Job:
             **{("wall", i, side): ends[side > 0] for i, ends in enumerate(model._walls) for side in (-1, 1)},
             **{"states": model.states, "horizon": self.times[-1], "dt": self.dt},
             "steps in a run": steps_in_a_run(self.dt, self.times),
+            "audited paths": _AUDITED_PATHS if self.one_start else math.inf,
             "log jumps": self.mode == layout.TRACE,
         }
 
@@ -95,7 +98,7 @@ class Batch:
             layout.ROWS: kernel.rows,
             layout.VARIABLES: len(job.model.variables),
             layout.START_COLUMNS: columns,
-            layout.START_STRIDE: columns * (len(job.starts) > 1),
+            layout.START_STRIDE: 0 if job.one_start else columns,
             layout.STATES: np.flatnonzero(job.weights)[-1] + 1,
             layout.OUTPUTS: len(job.times),
             layout.FIRST_PATH: job.first,

@@ -160,20 +160,21 @@ def _job(model: Any, mode: int, x0: Any, times: Array, n0: Any, paths: Any, seed
         start = np.floor(start * model.omega + 0.5)
         if start.max() >= 2.0**52:
             raise ValueError(f"x0 is {start.max():g} copies, and the most that can be counted is 4.5e15.")
-    if isinstance(seed, np.random.Generator):
-        seed = seed.integers(2**63)
+    if isinstance(seed, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
+        seed = np.random.default_rng(seed).integers(2**63)
     seed = secrets.randbits(63) if seed is None else whole(seed, "seed", least=0)
     dt = None if dt is None else positive(dt, "dt")
-    return Job(model, mode, times, np.atleast_2d(start), weights, seed, dt, paths)
+    return Job(model, mode, times, np.atleast_2d(start), weights, seed, dt, paths, one_start=start.ndim == 1)
 
 
 def _with_level(job: Job, level: float) -> Job:
     """A flow must pass the level, or one that only tends to it would arrive by rounding."""
     model, x = job.model, _concentrations(job.model, job.starts.copy())
     side = np.where(x <= level, 1.0, -1.0)
-    touching_counts = (x == level) | (level in model._walls[0]) | isinstance(model, CopyNumberSystem)
+    touching_counts = (x == level) | (level in model._walls[0])
     threshold = np.where(touching_counts, np.nextafter(side * level, -np.inf), side * level)
-    target = SIDE * model._equations.variables[0] > LEVEL
+    signed = SIDE * model._equations.variables[0]
+    target = signed >= LEVEL if isinstance(model, CopyNumberSystem) else signed > LEVEL
     return replace(job, starts=np.hstack([job.starts, side, threshold]), target=target)
 
 
@@ -190,10 +191,15 @@ def _run(job: Job, executor: Any, progress: bool | None) -> Any:
 
 
 def _warn_if_coarse(job: Job, doubt: float) -> None:
-    if job.dt is not None and doubt > 1:
+    if doubt > 1 and job.dt is None:
         warn_accuracy(
-            f"dt = {job.dt:g} is too coarse: the drift, the noise or a rate changes much within one step. "
-            f"Try a dt {min(1e3, 2 * doubt):.0f} times smaller, or leave it out and it will be chosen."
+            "The noise fades almost to nothing within one step of a wall, which biases the reflection. "
+            "Let it vanish at the wall exactly, or give a smaller dt until the result stops changing."
+        )
+    elif doubt > 1:
+        warn_accuracy(
+            f"dt = {job.dt:g} is too coarse: the drift, the noise, a rate or the target's edge changes much "
+            f"within one step. Try a dt {min(1e3, 2 * doubt):.0f} times smaller, or leave it out."
         )
 
 
