@@ -141,4 +141,4 @@ def test_neighbouring_draws_paths_and_seeds_are_independent():
     for a, b in pairs:
         for power in (1, 2):
             assert abs(np.corrcoef(a.ravel() ** power, b.ravel() ** power)[0, 1]) < ERRORS / np.sqrt(a.size)
-    assert np.unique([first[:, 0], second[:, 0]]).size == 8000
+    assert len(np.unique(np.vstack([first, second])[:, :2], axis=0)) == 8000

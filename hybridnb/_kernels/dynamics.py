@@ -74,6 +74,16 @@ def linear_parts(formula: sp.Expr, x: sp.Symbol, varying: tuple[sp.Symbol, ...])
     return ()
 
 
+@cache
+def _is_polynomial(formula: sp.Basic, varying: tuple[sp.Symbol, ...]) -> bool:
+    if formula.is_Atom or not formula.has(*varying):
+        return True
+    if formula.is_Pow:
+        return bool(formula.exp.is_Integer and formula.exp > 0) and _is_polynomial(formula.base, varying)
+    plain = isinstance(formula, sp.Add | sp.Mul | ByState)
+    return plain and all(_is_polynomial(part, varying) for part in formula.args)
+
+
 class Dynamics:
     """A problem, bound to the lanes that hold its paths. With copy numbers, the lanes hold m = Ωx."""
 
@@ -112,6 +122,10 @@ class Dynamics:
         if self.problem.has_level:
             given |= {SIDE: self.lanes[self.rows.stop], LEVEL: self.lanes[self.rows.stop + 1]}
         return Formulas(self.lanes, given, counted=bool(self.problem.equations.birth))
+
+    def is_polynomial(self, formula: sp.Basic) -> bool:
+        """In the variables and the time. Such a formula has no threshold, pole or edge to its domain."""
+        return _is_polynomial(formula, (*self.variables, TIME))
 
     def walls(self, variable: int) -> dict[int, Real]:
         """A variable's walls, under -1 for the lower and +1 for the upper."""

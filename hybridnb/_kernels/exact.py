@@ -15,7 +15,7 @@ from hybridnb._kernels.events import Rates, rate_bounds
 from hybridnb._kernels.flows import ClosedForm, RungeKutta
 from hybridnb._kernels.intervals import Interval, Span, choose, hull
 from hybridnb._kernels.lanes import Lanes
-from hybridnb._kernels.streams import exponential
+from hybridnb._kernels.streams import exponential_in_hand
 from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, fma, where
 from hybridnb._model.formulas import TIME
 
@@ -39,10 +39,10 @@ def exact_step(dynamics: Dynamics) -> None:
 def _steady_step(dynamics: Dynamics) -> None:
     """Gillespie's step, for rates that are constant between jumps."""
     lanes, go_back = dynamics.lanes, dynamics.remember()
-    time = lanes[layout.TIME]
+    time, clock = lanes[layout.TIME], exponential_in_hand(lanes)
     left = lanes[layout.STOP] - time
     rates = Rates(dynamics, dynamics.at(dynamics.position, time))
-    wait = exponential(lanes) / rates.total
+    wait = clock / rates.total
     span = at_most(wait, left)
     flow = ClosedForm(dynamics, time, span)
     dynamics.position = end = flow.after(span)
@@ -57,6 +57,7 @@ def _steady_step(dynamics: Dynamics) -> None:
 
 def _thinning_step(dynamics: Dynamics, kind: Callable[..., ClosedForm | RungeKutta]) -> None:
     lanes, go_back = dynamics.lanes, dynamics.remember()
+    clock = exponential_in_hand(lanes)
     time, start, age = lanes[layout.TIME], dynamics.position, lanes["time since the last jump"]
     shortest = fma(age, _RESOLUTION, 1e-40 * at_most(lanes.constant("horizon"), 1.0))
     planned = where(lanes["window"] > 0.0, at_least(lanes["window"], shortest), math.inf)
@@ -67,18 +68,20 @@ def _thinning_step(dynamics: Dynamics, kind: Callable[..., ClosedForm | RungeKut
     flow = kind(dynamics, time, window)
     sides, period = flow.box(), _unless_narrow(Interval(time, dynamics.time_after(window)), time)
     verdict = flow.judge(dynamics.at(sides, period), brief)
-    box = dynamics.at(list(map(_unless_narrow, sides, start)), period)
+    # Polynomial rates have neither thresholds nor poles, and need none of the care that those take.
+    delicate = dynamics.target is not None or not all(dynamics.is_polynomial(e.rate) for e in dynamics.events)
+    box = dynamics.at(list(map(_unless_narrow, sides, start)) if delicate else sides, period)
     dip, ceiling = rate_bounds(dynamics, box)
     bounded = finite(ceiling - dip)
-    clear = where(bounded, dip * window > -_UNSEEN_DIP, brief)
+    clear = where(bounded, dip * window > -_UNSEEN_DIP, brief & delicate)
     if dynamics.target is not None:
         clear &= ~box.truth(dynamics.target).maybe
     usable = clear & verdict.accurate
     moves = usable | last_resort
 
     # With no useful bound the window is tiny, and the rate at its end will do for all of it.
-    blind = ~bounded | (last_resort & (ceiling * window > 8.0))
-    clock, mean_wait = exponential(lanes), 1.0 / abs(ceiling)  # it may be −0
+    blind = (~bounded | (last_resort & (ceiling * window > 8.0))) & delicate
+    mean_wait = 1.0 / abs(ceiling)  # it may be −0
     wait = clock * mean_wait
     span = where(blind, window, at_most(wait, window))
     end, later = flow.after(span), dynamics.time_after(span)

@@ -14,7 +14,7 @@ from hybridnb._kernels.dynamics import Dynamics
 from hybridnb._kernels.elementary import exp_and_expm1
 from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Interval, Span, choose, high, hull, low, width
-from hybridnb._kernels.roughness import can_be_rough, rough
+from hybridnb._kernels.roughness import rough
 from hybridnb._kernels.scales import ground_covered
 from hybridnb._kernels.values import Mask, Real, at_least, at_most, every, finite, fma, greatest, sqrt, where
 
@@ -123,7 +123,7 @@ class RungeKutta:
             # The error estimate sees a kink, and a path may run along one. It is only a tent that can hide.
             settled = where(uneven, unseen <= tolerance, ~rough(box, drift) | (unseen <= 1e3 * tolerance))
             # A denominator's zero may be a removable one, which a brief step passes with a small error.
-            unbounded = ~finite(width(speeds[i])) & can_be_rough(drift)
+            unbounded = ~finite(width(speeds[i])) & (not dynamics.is_polynomial(drift))
             resolved.append(settled | (unbounded & brief))
             lost.append(unbounded & ~(ratios[i] <= 1e3))
             strained |= uneven

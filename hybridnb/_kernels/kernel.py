@@ -67,7 +67,11 @@ def _compiled(problem: Problem, *, alone: bool) -> Kernel:
     width = 1 if alone else machine.doubles_per_register() * registers
     source, lanes, table = step_source(problem, width)
     return Kernel(
-        machine.load(source, lambda: source), width, lanes.rows, lanes.constant_names, table.entries
+        machine.load(source, lambda: source, scalar=alone),
+        width,
+        lanes.rows,
+        lanes.constant_names,
+        table.entries,
     )
 
 
@@ -80,12 +84,12 @@ def _step(dynamics: Dynamics) -> None:
 
     (noisy_step if equations.noise else exact_step)(dynamics)
 
-    if dynamics.target is None:
-        jumped = some(~lanes[row].equals(before) for row, before in counts.items())
-        lanes.flag(jumped & (lanes.constant("log jumps") > 0.0), layout.JUMPED)
-    else:
+    if dynamics.target is not None:
         lanes[layout.TIME] = where(already_there, time, lanes[layout.TIME])
         lanes[layout.STATUS] = where(already_there, Real(layout.HIT), lanes[layout.STATUS])
+    elif lanes.width == 1:
+        jumped = some(~lanes[row].equals(before) for row, before in counts.items())
+        lanes.flag(jumped & (lanes.constant("log jumps") > 0.0), layout.JUMPED)
     lanes.flag(lanes[layout.TIME] >= lanes[layout.STOP], layout.ARRIVED)
     if dynamics.target is not None:
         with lanes.only(lanes[layout.STATUS].equals(layout.ARRIVED)):  # no next step will look

@@ -34,7 +34,7 @@ def doubles_per_register() -> int:
     return 8 if "+avx512f" in features or name == "x86-64-v4" else 4
 
 
-def load(identity: str, source: Callable[[], str]) -> int:
+def load(identity: str, source: Callable[[], str], *, scalar: bool = False) -> int:
     """The address of the function `entry` in `source()`, which is called only if the cache lacks it."""
     key = hashlib.sha256(repr((identity, cpu(), llvmlite.__version__)).encode()).hexdigest()
     with _lock:
@@ -42,7 +42,7 @@ def load(identity: str, source: Callable[[], str]) -> int:
             folder = os.environ.get("HYBRIDNB_CACHE_DIR") or platformdirs.user_cache_dir("hybridnb")
             file = Path(folder) / f"{key}.kernel"
             if (code := _read(file)) is None:
-                _write(file, code := _target().emit_object(_optimised(source())))
+                _write(file, code := _target(scalar=scalar).emit_object(_optimised(source())))
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
@@ -55,10 +55,12 @@ def assembly(source: str) -> str:
     return _target().emit_assembly(_optimised(source))
 
 
-def _target() -> llvm.TargetMachine:
+def _target(*, scalar: bool = False) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target, (name, features) = llvm.Target.from_triple(llvm.get_process_triple()), cpu()
+    if scalar and doubles_per_register() == 8:  # AVX-512's mask registers only slow down a single lane
+        features += ",-avx512f"
     relocation = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(name, features, opt=2, reloc=relocation, jit=True)
 

@@ -18,7 +18,6 @@ from hybridnb._kernels.dynamics import Dynamics
 from hybridnb._kernels.events import Rates
 from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Interval
-from hybridnb._kernels.roughness import can_be_rough
 from hybridnb._kernels.streams import exponential, normals
 from hybridnb._kernels.values import (
     Mask,
@@ -80,7 +79,9 @@ class _Start(NamedTuple):
         end = []
         for x, speed, drift in zip(kicked, self.speeds, dynamics.drift, strict=True):
             final = there(drift)
-            if can_be_rough(drift):  # the guess may lie beyond a target, where the drift has no value
+            if not dynamics.is_polynomial(
+                drift
+            ):  # the guess may lie beyond a target, where the drift has no value
                 final = where(finite(final), final, speed)
             end.append(fma(speed + final, span * 0.5, x))
         return end

@@ -1,7 +1,6 @@
 """Find where a formula may hide a pulse, a step or a kink between the points at which it is sampled."""
 
 import math
-from functools import cache
 
 import sympy as sp
 
@@ -19,18 +18,9 @@ _ACTIVE_RANGE = {
 _MOST_GROWTH = 4.0  # of a denominator
 
 
-@cache
-def can_be_rough(formula: sp.Basic) -> bool:
-    """False for a polynomial, whose every feature shows in its samples."""
-    if formula.is_Pow:
-        return not (formula.exp.is_Integer and formula.exp > 0) or can_be_rough(formula.base)
-    plain = formula.is_Atom or isinstance(formula, sp.Add | sp.Mul | ByState)
-    return not plain or any(map(can_be_rough, formula.args))
-
-
 def rough(box: Formulas, formula: sp.Basic, *, kinks: bool = True) -> Mask:
     """Whether samples in a box may miss something that the formula does there."""
-    if not can_be_rough(formula) or not box.varies(formula):
+    if not box.varies(formula):
         return Mask(False)
     if isinstance(formula, ByState):
         return box.by_state(formula, lambda option: rough(box, option, kinks=kinks))
@@ -61,7 +51,7 @@ def _rough_itself(box: Formulas, formula: sp.Basic) -> Mask:
     if name in _ACTIVE_RANGE:
         phase, (start, end) = box(formula.args[0]), _ACTIVE_RANGE[name]
         return ~(at_most(high(phase), end) - at_least(low(phase), start) <= 2.0)
-    if isinstance(formula, sp.Pow):
+    if isinstance(formula, sp.Pow) and not formula.exp.is_positive:
         steep = ~(high(size := abs(box(formula))) <= low(size) * _MOST_GROWTH)
         exponent = box(formula.exp)
         return steep if isinstance(exponent, Interval) else steep & (exponent < 0.0)

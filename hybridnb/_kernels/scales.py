@@ -7,7 +7,6 @@ from hybridnb._kernels import layout
 from hybridnb._kernels.dynamics import Dynamics
 from hybridnb._kernels.formulas import Formulas
 from hybridnb._kernels.intervals import Span, extreme, low, whole_power
-from hybridnb._kernels.roughness import can_be_rough
 from hybridnb._kernels.values import Mask, Real, at_least, at_most, finite, fma, sqrt, total, where
 from hybridnb._model.formulas import EPS, TIME
 
@@ -76,7 +75,9 @@ def drift_pace(dynamics: Dynamics, x: Sequence[Real], time: Real, nudges: Sequen
         for i, drift in enumerate(dynamics.drift):
             if variable in uses[i] and dynamics.variables[i] in uses[j]:
                 slopes[i, j] = (
-                    _change(here(drift), *(side(drift) for side in sides), smooth=not can_be_rough(drift))
+                    _change(
+                        here(drift), *(side(drift) for side in sides), smooth=dynamics.is_polynomial(drift)
+                    )
                     / nudge
                 )
     paces = [total(sqrt(slopes[i, j]) * sqrt(slopes[j, i]) for j in size if (i, j) in slopes) for i in size]

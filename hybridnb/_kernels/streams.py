@@ -29,6 +29,14 @@ def exponential(lanes: Lanes) -> Real:
     return -ordinary_log(uniform(lanes))
 
 
+def exponential_in_hand(lanes: Lanes) -> Real:
+    """One that was drawn a step earlier, so that the CPU need not wait for its logarithm."""
+    with lanes.only(lanes["in hand"].equals(0.0)):
+        lanes["in hand"] = exponential(lanes)
+    drawn, lanes["in hand"] = lanes["in hand"], exponential(lanes)
+    return drawn
+
+
 def normals(lanes: Lanes) -> Iterator[tuple[Single, Single]]:
     """Box and Muller's normals, each as (e, c) for √(2e)·c, so that a variance can share the root.
 
