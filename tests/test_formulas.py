@@ -249,3 +249,21 @@ def test_a_formula_past_a_limit_is_refused_with_the_limit_named(formula):
 
 def test_a_long_sum_is_not_too_deep():
     assert value(" + ".join(f"x**{k}" for k in range(200))) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "sigmoid",
+    [
+        "1/(1 + exp(1000*(x - 0.9)))",
+        "1/(1 + exp((x - 0.9)/0.001))",
+        "1/(1 + np.e**(1000*x - 900.0))",
+        "1/(1 + exp(1000*x - 900.5)*exp(0.5)) + log(a/2)",
+        "1/(1 + exp(1000*(x - 0.9*(n + 1))))",
+    ],
+)
+def test_a_steep_exponential_keeps_its_offset(sigmoid):
+    assert value(sigmoid, 0.901) == pytest.approx(1 / (1 + math.e))
+    model = model_with(sigmoid)
+    assert sp.lambdify([model.symbols["x"], model.symbols["a"]], model.drift()[0])(0.901, 2) == pytest.approx(
+        1 / (1 + math.e)
+    )

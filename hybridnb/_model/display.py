@@ -52,6 +52,12 @@ class _Printer(LatexPrinter):
             )
         return super()._print_Max(largest, exp)
 
+    def _print_exp(self, power: sp.exp, exp: str | None = None) -> str:
+        offset, rest = power.exp.as_coeff_Add()
+        if offset.is_Rational and offset.q % 5 == 0:  # a decimal, which is stored as a fraction
+            power = sp.exp(rest + sp.Float(offset), evaluate=False)
+        return self._print_ExpBase(power, exp)
+
     def _print_Float(self, number: sp.Float) -> str:
         return re.sub(r"\.0\b", "", super()._print_Float(sp.Float(number, 8)))
 

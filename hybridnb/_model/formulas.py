@@ -93,7 +93,8 @@ def _finite(value: sp.Basic) -> sp.Basic:
     # SymPy would work out exp(k*log(2)) as the whole number 2**k.
     longest = MAX_EXPONENT if value.has(sp.log) else 2**53
     long = [r for r in value.atoms(sp.Rational) if max(abs(r.p), r.q) > longest]
-    return value.xreplace({r: sp.Float(r.p / r.q) for r in long})
+    offsets = {e.exp.as_coeff_Add()[0] for e in value.atoms(sp.exp) if not e.is_number}  # see functions.exp
+    return value.xreplace({r: sp.Float(r.p / r.q) for r in long if r not in offsets})
 
 
 def _call(name: str, arguments: list[sp.Expr]) -> sp.Expr:

@@ -32,7 +32,19 @@ def as_condition(value: sp.Basic) -> Boolean:
     return sp.Ne(value, 0) if isinstance(value, sp.Expr) else value
 
 
+def exp(x: sp.Expr) -> sp.Expr:
+    """SymPy would split exp(1000x − 900.0) into 0.0·exp(1000x). It leaves an exact offset in place."""
+    if not x.is_Add:
+        return sp.exp(x)
+    offsets = [term for term in x.args if all(name.name == "n" for name in term.free_symbols)]
+    decimals = {number for term in offsets for number in term.atoms(sp.Float)}
+    exact = {number: sp.Rational(f"{float(number):.15g}") for number in decimals}
+    return sp.exp(sp.Add(*(term.xreplace(exact) if term in offsets else term for term in x.args)))
+
+
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    if base is sp.E:
+        return exp(exponent)
     if exponent.is_number and base.is_number:
         try:
             value = math.pow(base, exponent)
@@ -78,7 +90,7 @@ def _unary(function: Callable[[sp.Expr], sp.Expr]) -> Callable[[sp.Expr], sp.Exp
     return lambda x: function(x)  # SymPy's own take further arguments, which would hide a decimal comma
 
 
-_SAME_IN_SYMPY = ["exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc"]
+_SAME_IN_SYMPY = ["log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc"]
 _INVERSES = ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
 FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
     **{name: _unary(getattr(sp, name)) for name in _SAME_IN_SYMPY},
@@ -89,6 +101,7 @@ FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
     **dict.fromkeys(["max", "maximum"], _extreme(sp.Max)),
     **dict.fromkeys(["pow", "power"], power),
     "square": lambda x: x**2,
+    "exp": exp,
     "floor": _unary(floor),
     "ln": _unary(sp.log),
     "log2": lambda x: sp.log(x) / sp.log(2),
