@@ -1,5 +1,6 @@
 """A figure with sliders, which is a plain picture where there is no kernel."""
 
+import gc
 import io
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -77,11 +78,16 @@ def explore(draw: Callable[..., object], /, **controls: Slider | Sequence[Any]) 
     message = ipywidgets.Label()
 
     def redraw(_change: object) -> None:
+        collecting = gc.isenabled()
+        gc.disable()  # a full collection takes as long as a figure, and can wait until this one is sent
         try:
             image.value, message.value = picture(), ""
         except Exception as error:  # Jupyter would leave the old figure up, and say nothing
             message.value = f"The figure was not redrawn. {type(error).__name__}: {error}"
             raise
+        finally:
+            if collecting:
+                gc.enable()
 
     for widget in widgets.values():
         widget.observe(redraw, "value")
