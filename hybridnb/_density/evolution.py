@@ -1,19 +1,29 @@
 """The density in time."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from hybridnb._checks import require_memory
-from hybridnb._density.landmarks import landmarks
-from hybridnb._density.mesh import cell_averages
-from hybridnb._density.problem import FEW_STATES, masses_on, read_mesh, without_undershoot, working_scheme
+from hybridnb._checks import Array, require_memory
+from hybridnb._density.mesh import Mesh, cell_averages
+from hybridnb._density.problem import (
+    FEW_STATES,
+    masses_on,
+    natural_walls,
+    read_mesh,
+    warn_if_moved,
+    without_undershoot,
+    working_scheme,
+)
 from hybridnb._density.result import Density
+from hybridnb._density.scheme import Scheme
 from hybridnb._density.start import initial_density
 from hybridnb._density.stepping import Stepper
 from hybridnb._model.arguments import read_times
 from hybridnb._model.systems import HybridSystem, require_hybrid
+from hybridnb._search import sudden_times
 
 
 def solve_density(model: HybridSystem, x0: Any, times: Any, grid: Any, *, n0: Any = 0) -> Density:
@@ -43,8 +53,8 @@ def solve_density(model: HybridSystem, x0: Any, times: Any, grid: Any, *, n0: An
     Warns
     -----
     AccuracyWarning
-        If mass piles up at an end of the grid that is not a wall, or if an undershoot that held
-        more than 1e-3 of the mass had to be removed.
+        If mass piles up at an end of the grid that is not a wall, if the grid is too coarse for a
+        well, or if an undershoot that held more than 1e-3 of the mass had to be removed.
 
     Examples
     --------
@@ -56,20 +66,32 @@ def solve_density(model: HybridSystem, x0: Any, times: Any, grid: Any, *, n0: An
     mesh, times = read_mesh(model, grid, "solve_density"), read_times(times)
     shape = (len(times), model.states, *mesh.shape)
     require_memory(24 * math.prod(shape), "The density at these times", "Ask for fewer times or cells.")
-    scheme = working_scheme(model, mesh, 2 if len(mesh.shape) == 1 and model.states <= FEW_STATES else 1)
+    refinement = 2 if len(mesh.shape) == 1 and model.states <= FEW_STATES else 1
+    # A function may put mass beyond where the noise dies out. A point there is refused.
+    scheme = working_scheme(
+        model, mesh, refinement, model._walls if callable(x0) else natural_walls(model, mesh)
+    )
+    masses, stepper = _evolve(scheme, x0, n0, times, mesh)
+    stepper.ends.report()
+    if stepper.mesh_error > 1:
+        coarse = Scheme(model, scheme.mesh.between(model._walls, 0.5))
+        with suppress(ValueError):  # the coarser cells have met a singular point
+            warn_if_moved(masses[-1], _evolve(coarse, x0, n0, times[-1:], mesh)[0][0])
+    centres = dict(zip(model.variables, mesh.centres, strict=True))
+    return Density(without_undershoot(masses, mesh), centres, times)
 
-    start = initial_density(model, x0, n0, scheme.mesh) * scheme.mesh.volume
+
+def _evolve(scheme: Scheme, x0: Any, n0: Any, times: Array, mesh: Mesh) -> tuple[Array, Stepper]:
+    """The masses of the cells of `mesh` at each time, and the stepper as it was at the last."""
+    start = initial_density(scheme.model, x0, n0, scheme.mesh) * scheme.mesh.volume
     at_centres = cell_averages(start, inverse=True) if callable(x0) else start
     stepper = Stepper(scheme, np.moveaxis(at_centres, 0, -1).ravel())
     middle = np.array([(low + high) / 2 for low, high, _ in scheme.mesh.ranges])
-    stops = list(landmarks(model, middle, times[-1])[::-1])
-    masses = np.empty(shape)
+    stops = list(sudden_times(scheme.model, middle, times[-1])[::-1])
+    masses = np.empty((len(times), scheme.model.states, *mesh.shape))
     for index, time in enumerate(times):
         while stops and stops[-1] < time:
             stepper.advance(stops.pop())
         stepper.advance(time)
         masses[index] = masses_on(mesh, scheme, stepper.p) if time else mesh.gather(start, scheme.mesh)
-    stepper.ends.report()
-    return Density(
-        without_undershoot(masses, mesh), dict(zip(model.variables, mesh.centres, strict=True)), times
-    )
+    return masses, stepper

@@ -1,6 +1,7 @@
 """What both solvers do first and last: check the request, choose a working mesh, and report on the user's."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,14 @@ from hybridnb._density.mesh import Mesh, cell_averages
 from hybridnb._density.scheme import Scheme
 from hybridnb._model.arguments import read_grid
 from hybridnb._model.evaluation import evaluate
+from hybridnb._model.formulas import TIME
 from hybridnb._model.systems import HybridSystem
+from hybridnb._search import hair, require_diffusion, scan, zeros
 
 FEW_STATES = 8  # up to here one variable gives a narrow band, which is cheap to refine and to factor
 _NOTICEABLE = 1e-3  # of the mass
+
+Walls = Sequence[tuple[float, float]]
 
 
 def read_mesh(model: HybridSystem, grid: Any, method: str) -> Mesh:
@@ -34,9 +39,32 @@ def read_mesh(model: HybridSystem, grid: Any, method: str) -> Mesh:
     return mesh
 
 
-def working_scheme(model: HybridSystem, mesh: Mesh, refinement: float) -> Scheme:
+def natural_walls(model: HybridSystem, mesh: Mesh) -> Walls:
+    """The model's walls, moved in to where the diffusion turns negative if no drift leads on from there.
+
+    The density may be singular at such a place, so it must fall on the edge of a cell.
+    """
+    equations, ((low, high, _), *others) = model._equations, mesh.ranges
+    if others or not equations.noise or equations.uses(TIME):
+        return model._walls
+
+    def noise(x: Array) -> Array:
+        return evaluate(model, equations.diffusion[0], x[:, None]).max(axis=1)
+
+    walls, negative = list(model._walls[0]), noise(np.array([low, high]))[:, 0] < 0
+    if negative.any() and len(places := zeros(noise, scan(low, high))):
+        for side in np.flatnonzero(negative).tolist():
+            outward, place = 2 * side - 1, places[-side]
+            step = outward * np.maximum(hair(place), 1e-12 * (high - low))
+            at, beside = evaluate(model, equations.drift, [[place], [place - step]])
+            if (outward * at <= np.abs(beside - at)).all() and walls[0] < place < walls[1]:
+                walls[side] = place
+    return [(walls[0], walls[1])]
+
+
+def working_scheme(model: HybridSystem, mesh: Mesh, refinement: float, walls: Walls) -> Scheme:
     """The scheme on the part of `mesh` between the walls, if its sparse factors can fit in memory."""
-    working = mesh.between(model._walls, refinement)
+    working = mesh.between(walls, refinement)
     unknowns = math.prod(working.shape) * model.states
     longest_jump = max((abs(jump.step) for jump in model._equations.jumps), default=0)
     # Nested dissection cuts across the longest side, and fills a dense block for the unknowns in the cut.
@@ -47,12 +75,27 @@ def working_scheme(model: HybridSystem, mesh: Mesh, refinement: float) -> Scheme
         f"A grid of {'×'.join(f'{cells:,}' for cells in mesh.shape)} cells with {model.states:,} states",
         "Use fewer cells, or simulate.",
     )
+    require_diffusion(model, working.points)
     return Scheme(model, working)
 
 
 def masses_on(mesh: Mesh, scheme: Scheme, p: Array) -> Array:
     """The mass of each cell of `mesh`, with shape (states, *cells), from the scheme's unknowns."""
     return mesh.gather(cell_averages(np.moveaxis(p.reshape(scheme.shape), -1, 0)), scheme.mesh) / p.sum()
+
+
+def warn_if_moved(masses: Array, coarser: Array) -> None:
+    """Warn if a solve at half the resolution puts much of the mass more than two cells away."""
+    moved = 0.0
+    for axis in range(1, masses.ndim):
+        rest = tuple(k for k in range(masses.ndim) if k != axis)
+        ours, theirs = (each.sum(axis=rest).cumsum() for each in (masses, coarser))
+        moved = np.max([ours[:-2] - theirs[2:], theirs[:-2] - ours[2:]], initial=moved)
+    if moved > 0.02:
+        warn_accuracy(
+            f"The grid may be too coarse: with half as many cells, {moved:.0%} of the mass lies elsewhere. "
+            "Use more cells, or a narrower grid."
+        )
 
 
 def without_undershoot(masses: Array, mesh: Mesh) -> Array:

@@ -16,6 +16,7 @@ from hybridnb._checks import Array
 from hybridnb._density.mesh import Mesh
 from hybridnb._model import evaluation
 from hybridnb._model.systems import HybridSystem
+from hybridnb._search import branch_points
 
 # Weights of the cells around a face, by the number of cells on each side.
 _UPWIND_VALUE = {2: np.array([-1, 5, 2, 0]) / 6, 3: np.array([2, -13, 47, 27, -3, 0]) / 60}
@@ -92,13 +93,13 @@ class Flux:
         """The rate at which the first-order chain leaves each cell along this axis."""
         return -(self.axis.inflow @ self.monotone).diagonal()
 
-    def add_limited(self, p: Array, change: Array) -> None:
+    def add_limited(self, p: Array, change: Array, weight: float = 1) -> None:
         """Add this axis's part of ∂p/∂t to `change`. No flux can drain a cell that is empty."""
         held, stride = np.maximum(p, 0), self.axis.stride
         flux = (self.accurate @ p)[:-stride]
         np.minimum(flux, self.most_forward * held[:-stride], out=flux)
         np.maximum(flux, self.most_backward * held[stride:], out=flux)
-        flux /= self.axis.width
+        flux *= weight / self.axis.width
         change[:-stride] -= flux
         change[stride:] += flux
 
@@ -112,9 +113,25 @@ class Scheme:
         self.size = math.prod(self.shape)
         self.axes = [Axis(self.shape, index, width) for index, width in enumerate(mesh.widths)]
 
+    @cached_property
+    def _pieces(self) -> tuple[Array, Array, Array]:
+        """The cell, middle and share of each piece of the cells in which a formula changes branch."""
+        edges = self.mesh.edges[0]
+        steps = branch_points(self.model, edges[0], edges[-1]) if len(self.axes) == 1 else np.empty(0)
+        cuts = np.union1d(edges, steps)
+        middles, shares = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / self.mesh.widths[0]
+        cells = np.searchsorted(edges[1:-1], middles)
+        split = np.bincount(cells)[cells] > 1
+        return cells[split], middles[split, None], shares[split]
+
     def switching(self, t: float = 0) -> sparse.csr_array:
         """Q/ε in every cell."""
-        rates = evaluation.jump_rates(self.model, self.points, t) / self.model.eps
+        rates = evaluation.jump_rates(self.model, self.points, t)
+        cells, middles, shares = self._pieces
+        if len(cells):
+            rates[cells] = 0
+            np.add.at(rates, cells, shares[:, None, None] * evaluation.jump_rates(self.model, middles, t))
+        rates /= self.model.eps
         diagonals = [-rates.sum(axis=-1).ravel(), *(rate.ravel() for rate in np.moveaxis(rates, -1, 0))]
         offsets = [0, *(-jump.step for jump in self.model._equations.jumps)]
         return sparse.dia_array((np.array(diagonals), offsets), shape=(self.size,) * 2).tocsr()
@@ -135,16 +152,22 @@ class Scheme:
         inner = axis.position < axis.shape[axis.index] - 1
         forward = self._face_drift(axis, 0.5 - _NUDGE, t).clip(0)
         backward = -self._face_drift(axis, 0.5 + _NUDGE, t).clip(None, 0)
-        free = ~self._absorbing(axis, diffusion[:, axis.index], t)
-        forward, backward, trusted = forward * free, backward * axis.shifted(free, 1), trusted & free
+        free = self._mobile_share(axis, diffusion[:, axis.index], t)
+        forward, backward, trusted = forward * free, backward * axis.shifted(free, 1), trusted & (free == 1)
         spread = free * diffusion[:, axis.index] / axis.width
         behind, ahead = inner * spread, inner * axis.shifted(spread, 1)
 
         # Upwinding diffuses by itself, so the true diffusion is cut back, after Scharfetter and Gummel.
-        speed = forward + backward
-        peclet = speed / np.maximum((behind + ahead) / 2, 1e-12 * speed + 1e-300)
+        speed, middle = forward + backward, (behind + ahead) / 2
+        least, most = np.minimum(behind, ahead), np.maximum(behind, ahead)
+        carried = np.ones((2, self.size))
+        if (steep := (1.5 * least < most) & (most < 10 * least)).any():
+            # Beside a zero of D, their formula is applied to D·p. That is exact if D is linear.
+            middle[steep] = (most - least)[steep] / np.log(most[steep] / least[steep])
+            carried[:, steep] = np.array([behind, ahead])[:, steep] / middle[steep]
+        peclet = speed / np.maximum(middle, 1e-12 * speed + 1e-300)
         kept = 1 / (1 + peclet / 2 + peclet**2 / 6)
-        monotone = {0: forward + kept * behind, 1: -backward - kept * ahead}
+        monotone = {0: carried[0] * forward + kept * behind, 1: -carried[1] * backward - kept * ahead}
 
         # An end cell may hold a layer or an atom that is too thin for a polynomial to pass through.
         at_end = (axis.position == 0) | ~inner
@@ -169,26 +192,33 @@ class Scheme:
         limits = most_forward[: -axis.stride], most_backward[: -axis.stride]
         return Flux(axis, accurate, axis.matrix(monotone).tocsr(), *limits, np.abs(drift))
 
-    def _absorbing(self, axis: Axis, diffusion: Array, t: float) -> Array:
-        """The end cells at which noise dies out, as at extinction, with no drift to lead back.
+    def _mobile_share(self, axis: Axis, diffusion: Array, t: float) -> Array:
+        """The density at each centre over the cell's average. It is 1, unless noise dies out at an end.
 
-        By Feller's test a path gets there if D vanishes like the distance, but not like its square.
+        There p goes like xᵃ⁻¹, with a = 1 + x(F − D′)/D. For a < 1 most of the end cell's mass lies far
+        closer to the end than its centre, and for a ≤ 0 the end absorbs, as at extinction.
         """
         i, equations = axis.index, self.model._equations
-        absorbing = np.zeros(self.size, bool)
+        share = np.ones(self.size)
         for side, inward in enumerate((1, -1)):
             beside = np.flatnonzero(axis.position == side * (axis.shape[i] - 1))
-            near = diffusion[beside]
-            if not (reached := 5 * near > diffusion[beside + inward * axis.stride]).any():
+            if not (dying := 1.5 * diffusion[beside] < diffusion[beside + inward * axis.stride]).any():
                 continue
-            points = self.points.take(-side, axis=i)
-            points[..., i] = self.mesh.ranges[i][side]
+            end = self.mesh.ranges[i][side]
+            places = end + inward * max(1e-5 * axis.width, 1e-9 * abs(end)) * np.array([1, 2, 4])
+            points = np.stack([self.points.take(-side, axis=i)] * 3)
+            np.moveaxis(points[..., i], 0, -1)[:] = places
             values = evaluation.evaluate(
                 self.model, [equations.drift[i], equations.diffusion[i][i]], points, t
             )
-            leaving = values.reshape(-1, 2) * [inward * axis.width, self.model.eps]
-            absorbing[beside] = reached & (leaving.max(axis=1) <= 1e-9 * near)
-        return absorbing
+            drift, noise = np.moveaxis(values.reshape(3, -1, 2), -1, 0)
+            with np.errstate(all="ignore"):
+                order = np.log2(noise[1:] / noise[:-1])
+                powers = 1 - order + (places - end)[:2, None] * drift[:2] / (self.model.eps * noise[:2])
+                power = np.nan_to_num(2 * powers[0] - powers[1], nan=1).clip(0, 1)  # at the end itself
+            power[power < 1e-4] = 0
+            share[beside] = np.where(dying & (order[0] > 0.25), power * 2 ** (1 - power), 1)
+        return share
 
     def _face_drift(self, axis: Axis, offset: float, t: float) -> Array:
         """The drift `offset` cells above each centre, and zero at the top end, which lets nothing through."""

@@ -1,5 +1,6 @@
 """The density that the CK equation leaves unchanged."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, SuperLU, gmres, splu
 
 from hybridnb._checks import Array, warn_accuracy
-from hybridnb._density.mesh import Mesh
 from hybridnb._density.problem import (
     FEW_STATES,
     Ends,
     masses_on,
+    natural_walls,
     read_mesh,
+    warn_if_moved,
     without_undershoot,
     working_scheme,
 )
@@ -64,7 +66,7 @@ def stationary_density(model: HybridSystem, grid: Any) -> Density:
     model = require_hybrid(model, "stationary_density", steady=True)
     mesh = read_mesh(model, grid, "stationary_density")
     refinement = 1 if not _is_direct(model) else 8 if model.states <= FEW_STATES else 2
-    scheme = working_scheme(model, mesh, refinement)
+    scheme = working_scheme(model, mesh, refinement, natural_walls(model, mesh))
     p, doubt = _solve(scheme, check=True)
     ends = Ends(scheme)
     ends.watch(p)
@@ -72,15 +74,14 @@ def stationary_density(model: HybridSystem, grid: Any) -> Density:
     masses = masses_on(mesh, scheme, p)
     if not doubt < 1e-3:
         warn_accuracy(
-            "This density cannot be trusted: solves from two starts disagree. The usual cause is that "
-            "escapes between wells are so rare that rounding sets the wells' weights. Use a larger eps, or "
-            "compare the wells with least_action_path."
+            "This density cannot be trusted. The usual cause is that escapes between wells are so rare "
+            "that rounding or the grid sets the wells' weights. Use a larger eps or more cells, or "
+            "compare the wells with quasipotential or least_action_path."
         )
-    elif (moved := _moved_by_coarsening(masses, mesh, scheme)) > 0.02:
-        warn_accuracy(
-            f"The grid may be too coarse: with half as many cells, {moved:.0%} of the mass lies elsewhere. "
-            "Use more cells, or a narrower grid."
-        )
+    else:
+        coarse = Scheme(model, scheme.mesh.between(model._walls, 0.5))
+        with suppress(ValueError):  # the coarser cells have cut the model in two, or met a singular point
+            warn_if_moved(masses, masses_on(mesh, coarse, _solve(coarse)[0]))
     return Density(without_undershoot(masses, mesh), dict(zip(model.variables, mesh.centres, strict=True)))
 
 
@@ -89,7 +90,7 @@ def _is_direct(model: HybridSystem) -> bool:
 
 
 def _solve(scheme: Scheme, *, check: bool = False) -> tuple[Array, float]:
-    """The cells' masses and, with `check`, how much of them an iterative solve leaves in doubt.
+    """The cells' masses and, with `check`, how much of them is in doubt.
 
     Around any cell that comes out negative, the scheme drops to first order and tries again.
     """
@@ -121,8 +122,22 @@ def _solve(scheme: Scheme, *, check: bool = False) -> tuple[Array, float]:
         if not dips.any() or (not direct and p[p < 0].sum() > -1e-4):
             break
         trusted &= p >= 0 if direct else ~dips
-    if direct or not check:
+    if not check:
         return p, 0.0
+    if direct:
+        # `first` keeps mass in every deep well. If one has been emptied, a solve from there must agree.
+        emptied = first * (np.abs(p[live]) < 1e-6 * first)
+        if emptied.sum() < 1e-3:
+            return p, 0.0
+        other = live[emptied.argmax()]
+        barrier = slice(min(peak, other), max(peak, other))
+        if (recurrent > trusted)[barrier].sum() > 0.1 * abs(peak - other):  # it was crossed at first order
+            return p, 1.0
+        try:
+            again = _without_flux(balance, fluxes[0], live, other)
+        except ValueError:
+            return p, 1.0
+        return p, np.abs(again / again.sum() - p[live]).sum()
     again = _corrected(1.0 * (live == peak), balance, rough, first)  # from a start with one well only
     return p, np.abs(again - p[live]).sum()
 
@@ -167,7 +182,14 @@ def _without_flux(balance: sparse.csr_array, flux: Flux, live: Array, peak: int)
     system = sparse.diags_array(kept) @ balance + totals @ flux.accurate
     system += sparse.csr_array(([scale], ([pin], [peak])), shape=balance.shape)
     order = "NATURAL" if states <= FEW_STATES else "COLAMD"
-    return splu(system[live][:, live].tocsc(), permc_spec=order).solve(scale * (live == pin))
+    with suppress(RuntimeError):  # singular to rounding
+        p = splu(system[live][:, live].tocsc(), permc_spec=order).solve(scale * (live == pin))
+        if np.abs(p).max() < 1e300:
+            return p
+    raise ValueError(
+        "The wells are too deep: the density spans more than the range of floating-point numbers. Use a "
+        "larger eps or a grid around one well, or compare the wells with quasipotential."
+    )
 
 
 def _corrected(guess: Array, balance: sparse.csr_array, rough: SuperLU, rough_law: Array) -> Array:
@@ -179,18 +201,3 @@ def _corrected(guess: Array, balance: sparse.csr_array, rough: SuperLU, rough_la
 
     operator = LinearOperator(balance.shape, preconditioned, dtype=float)
     return gmres(operator, rough_law, guess, rtol=1e-10, restart=80, maxiter=5)[0]
-
-
-def _moved_by_coarsening(masses: Array, mesh: Mesh, scheme: Scheme) -> float:
-    """The share of the mass that a solve at half the resolution puts more than two cells away."""
-    coarse = Scheme(scheme.model, scheme.mesh.between(scheme.model._walls, 0.5))
-    try:
-        other = masses_on(mesh, coarse, _solve(coarse)[0])
-    except ValueError:  # the coarser cells have cut the model in two, or met a singular point
-        return 0.0
-    moved = 0.0
-    for axis in range(1, masses.ndim):
-        rest = tuple(k for k in range(masses.ndim) if k != axis)
-        ours, theirs = (each.sum(axis=rest).cumsum() for each in (masses, other))
-        moved = np.max([ours[:-2] - theirs[2:], theirs[:-2] - ours[2:]], initial=moved)
-    return moved

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from hybridnb._checks import Array
+from hybridnb._density.forcing import Forcing
 from hybridnb._density.problem import FEW_STATES, Ends
 from hybridnb._density.scheme import Scheme
 from hybridnb._model.formulas import TIME
@@ -53,7 +54,8 @@ class Stepper:
         equations = scheme.model._equations
         self.rates_vary = any(jump.rate.has(TIME) for jump in equations.jumps)
         self.flow_varies = any(f.has(TIME) for f in (*equations.drift, *sum(equations.diffusion, ())))
-        self.switching, self.fluxes, self.built_at = scheme.switching(), scheme.fluxes(), 0.0
+        self.forcing = Forcing(scheme)
+        self.switching, self.fluxes, self.built_at = scheme.switching(), self.forcing.built[0], 0.0
         self.narrow = len(scheme.axes) == 1 and scheme.model.states <= FEW_STATES
         self.factors: dict[str, SuperLU]
         self._renew_jacobian()
@@ -61,6 +63,7 @@ class Stepper:
         self.wanted = math.inf  # the step that the last error estimate asks for
         self.interval = (0.0, 0.0)
         self.undershoot = 0.0
+        self.mesh_error = 0.0  # what the mesh may have misplaced while a sharp density stood nearly still
 
     def advance(self, end: float) -> None:
         """Go on to the time `end`. The formulas must be smooth in t on the way."""
@@ -85,8 +88,6 @@ class Stepper:
             if self._try_step(span / parts):
                 done += 1
                 self.t = start + span * (done / parts)
-                if self.flow_varies:
-                    self.ends.look_for_exits(self._inside(self.t))
                 self.ends.watch(self.p)
                 self._refuse_rounding(span / parts, end)
         self.t = end
@@ -111,6 +112,11 @@ class Stepper:
 
     def _try_step(self, dt: float) -> bool:
         p, t = self.p, self.t
+        if self.flow_varies:
+            self.forcing.prepare(self._inside(t), dt, self.interval[1], p)
+            if (fluxes := self.forcing.at(self._inside(t))[0][1]) is not self.fluxes:
+                self.fluxes = fluxes
+                self.ends.look_for_exits(self._inside(t))
         slope, trend = self._slope(p, t), None
         if self.rates_vary or self.flow_varies:
             if dt * np.abs(self._rates() - self.rates).max() > 0.1:
@@ -128,7 +134,7 @@ class Stepper:
                 slope += (_FROM_EARLIER[i] / dt) @ stages
             stages[i] = solve(slope if trend is None else slope + _TREND_WEIGHTS[i] * trend)
         new = p + _TO_STEP @ stages
-        error = np.abs(_TO_ERROR @ stages).sum() / (self.tolerance + dt * self._mesh_error_rate(p, dt))
+        error = np.abs(_TO_ERROR @ stages).sum() / (self.tolerance + dt * self._mesh_error_rate(p, 1 / dt))
         # The limiter keeps p positive only for short steps, so a dip counts as an error too.
         undershoot = -np.minimum(new, 0).sum()
         error = max(error, (undershoot - self.undershoot) / _DIP)
@@ -136,28 +142,27 @@ class Stepper:
         if error <= 1:
             self.p, self.wanted = new / new.sum(), dt * max(growth, 1.001)
             self.undershoot = undershoot
+            if dt > self.explicit_limit:
+                self.mesh_error += dt * self._mesh_error_rate(self.p, math.inf)
         else:
             self.wanted = dt * max(growth, 0.01)
         return bool(error <= 1)
 
-    def _mesh_error_rate(self, p: Array, dt: float) -> float:
+    def _mesh_error_rate(self, p: Array, most_crossings: float) -> float:
         """How fast the mesh itself errs on a sharp front. Steps need be no more accurate than that."""
         rate = 0.0
         for flux in self.fluxes:
-            crossings = np.minimum(flux.speed / flux.axis.width, 1 / dt)
+            crossings = np.minimum(flux.speed / flux.axis.width, most_crossings)
             rate += np.abs(np.diff((crossings * p).reshape(self.scheme.shape), 6, flux.axis.index)).sum()
         return rate / 120
 
     def _slope(self, p: Array, t: float) -> Array:
-        if (t := self._inside(t)) != self.built_at:
-            self.built_at = t
-            if self.rates_vary:
-                self.switching = self.scheme.switching(t)
-            if self.flow_varies:
-                self.fluxes = self.scheme.fluxes(t)
+        if (t := self._inside(t)) != self.built_at and self.rates_vary:
+            self.switching, self.built_at = self.scheme.switching(t), t
         change = self.switching @ p
-        for flux in self.fluxes:
-            flux.add_limited(p, change)
+        for weight, fluxes in self.forcing.at(t if self.flow_varies else 0):
+            for flux in fluxes:
+                flux.add_limited(p, change, weight)
         return change
 
     def _inside(self, t: float) -> float:

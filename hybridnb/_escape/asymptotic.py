@@ -17,14 +17,15 @@ from scipy.special import logsumexp
 
 from hybridnb._checks import Array, warn_accuracy
 from hybridnb._escape.backward import covering_mesh, exp_or_inf
-from hybridnb._escape.line import Line, hair, scan, zeros
+from hybridnb._escape.line import Line
 from hybridnb._escape.region import find_end
 from hybridnb._large_deviations import perron
 from hybridnb._large_deviations.fixed_points import mean_drift
-from hybridnb._large_deviations.matrix import coefficients, rate_band, require_irreducible
+from hybridnb._large_deviations.matrix import check_model, coefficients, rate_band
 from hybridnb._large_deviations.quasipotential import action_between, escape_momentum
 from hybridnb._model.evaluation import diffusion
 from hybridnb._model.systems import HybridSystem
+from hybridnb._search import hair, scan, zeros
 
 
 def asymptotic_time(line: Line, weights: Array) -> float:
@@ -43,7 +44,7 @@ def asymptotic_time(line: Line, weights: Array) -> float:
         return direction * mean_drift(model, x[:, None])
 
     x = scan(min(course), max(course), line.x0, *course, even=1001)
-    require_irreducible(model, np.linspace(rear, goal, 9)[1:-1], "The asymptotic formula")
+    check_model(model, np.linspace(rear, goal, 9)[1:-1], "The asymptotic formula")
     points = zeros(advance, x[(x > x[0] + hair(x[0])) & (x < x[-1])])[:: int(direction)]
     points = points[np.abs(points - goal) > 1e-9 * abs(goal - line.x0)]
     stops = np.array([rear, *points, goal])

@@ -7,15 +7,17 @@ import numpy as np
 
 from hybridnb._checks import Array, warn_accuracy
 from hybridnb._escape.elimination import ZONES, eliminate
-from hybridnb._escape.line import Line, hair, vanishes
+from hybridnb._escape.line import Line
 from hybridnb._escape.mesh import FEW_STATES, SHELL, Mesh, build_mesh, entering
 from hybridnb._escape.region import FAR, End, find_end
 from hybridnb._model.evaluation import diffusion, drift, jump_rates
+from hybridnb._search import hair, vanishes
 
 MAX_STATES = 501
 _OUTER, _INNER = [0, 4], [1, 3]  # the shells among the zones, at the left end and the right
 _NEGLIGIBLE = 1e-9
 _MOST_WORK = 5e10  # a few seconds on one mesh
+_MOST_CELLS = 300_000
 _PARTS = sorted(first * 2**power for first in (1, 3) for power in range(20))  # 1, 2, 3, 4, 6, 8, 12, …
 _FARTHEST = 1e13  # in units of the distance to the target
 
@@ -124,7 +126,8 @@ def _extrapolated(mesh: Mesh, weights: Array) -> float:
     error = math.inf
     for parts in _PARTS:
         # While meshes are cheap, aim far below the promise.
-        if error < promised * np.clip(cost * parts, 1e-3, 0.5) or (len(logs) >= 7 and cost * parts > 1):
+        spent = cost * parts > 1 or len(mesh.nodes) * parts > _MOST_CELLS
+        if error < promised * np.clip(cost * parts, 1e-3, 0.5) or (len(logs) >= 7 and spent):
             break
         times = mesh.times(weights, parts)
         outer, inner = times[_OUTER], times[_INNER]
@@ -147,7 +150,7 @@ def _extrapolated(mesh: Mesh, weights: Array) -> float:
     tail = sum(a * a / (b - a) for a, b in zip(outer, inner, strict=True) if a > 0) / times.sum()
     if error + tail > promised:
         warn_accuracy(
-            f"The mean passage time may be off by {100 * math.expm1(min(error + tail, 9)):.2g}%: "
+            f"The mean passage time may be off by {100 * math.expm1(min(error + tail, 9)):.2g}% or more: "
             + (
                 "long excursions add a tail that decays very slowly."
                 if tail > error

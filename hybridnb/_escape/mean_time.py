@@ -8,9 +8,10 @@ from hybridnb._checks import choice
 from hybridnb._escape.asymptotic import asymptotic_time
 from hybridnb._escape.backward import backward_time
 from hybridnb._escape.line import Line
+from hybridnb._escape.region import FAR
 from hybridnb._model.arguments import read_start, read_target
 from hybridnb._model.evaluation import diffusion, drift, jump_rates
-from hybridnb._model.formulas import TIME
+from hybridnb._model.formulas import STATE, TIME
 from hybridnb._model.systems import HybridSystem, require_hybrid
 
 
@@ -69,10 +70,21 @@ def mean_passage_time(
 
 def _condition(model: HybridSystem, target: Any, x0: float) -> sp.Basic:
     target, variable = read_target(model, target), model._equations.variables[0]
+    for size in (abs(x0), abs(target) if isinstance(target, float) else 0):
+        if size > FAR / 10:
+            raise ValueError(
+                f"The limit for x0 and the target is {FAR / 10:g}, and one is {size:g}. Change units."
+            )
     if isinstance(target, float):
+        if 0 < max(abs(target), abs(x0)) < 1 / FAR or 0 < abs(target) < abs(x0) / FAR:
+            raise ValueError(f"The target {target:g} is too close to 0 to tell from it. Change the variable.")
         return variable >= target if target >= x0 else variable <= target
     if target.has(TIME):
         raise ValueError("mean_passage_time does not apply to a target that depends on the time t.")
+    if target.has(STATE) and model._origin and model.states == 1:
+        raise ValueError(
+            "The target tests n, which this approximation has averaged away. Pass its parent model."
+        )
     if any(equality.has(variable) for equality in target.atoms(sp.Eq)):
         raise ValueError(
             f"The target tests {variable} for equality. Give the level as a number, or use < or >."

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -10,9 +11,11 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from hybridnb._checks import Array
 from hybridnb._escape.elimination import sweep
-from hybridnb._escape.line import Line, hair, scan, vanishes, zeros
+from hybridnb._escape.line import Line
 from hybridnb._escape.region import End
 from hybridnb._model.evaluation import diffusion, drift, jump_rates
+from hybridnb._model.formulas import STATE
+from hybridnb._search import hair, peaks, scan, vanishes, zeros
 
 FEW_STATES = 8  # up to here cells are cheap, so the mesh resolves each state's own fixed points
 SHELL = 4  # the ratio of the distances from x0 at which a shell ends and begins
@@ -32,16 +35,21 @@ class Mesh:
         """The mean time in each zone, from left to right, when every cell is cut into `parts`."""
         line, coarse = self.line, np.diff(self.nodes)
         widths = np.repeat(coarse / parts, parts)
-        x = (self.nodes[:-1, None] + coarse[:, None] * (np.arange(parts) + 0.5) / parts).reshape(-1, 1)
+        x = line.clear((self.nodes[:-1, None] + coarse[:, None] * (np.arange(parts) + 0.5) / parts).ravel())
         noise = line.model.eps * diffusion(line.model, x)[..., 0, 0]
         cell_in_target = np.repeat(line.in_target(self._centres), parts, axis=0)
         node_in_target = np.concatenate([cell_in_target, cell_in_target[-1:]])
         node_in_target[::parts] = self._absorbing()
-        return sweep(
+        velocity = np.ascontiguousarray(drift(line.model, x)[..., 0])
+        for edge, inward in ((0, 1), (-1, -1)):
+            # Where noise dies out, paths linger on scales that no mesh resolves. There FT′ = −1 exactly.
+            silent = self._silent[edge] & (inward * velocity[edge] > 0) & ~node_in_target[edge]
+            noise[edge, silent] = 0
+        times = sweep(
             widths,
             np.repeat(self.doublings(), parts),
             np.repeat(np.searchsorted(self.shells, self._centres), parts),
-            np.ascontiguousarray(drift(line.model, x)[..., 0]),
+            velocity,
             np.ascontiguousarray(noise),
             np.maximum(noise.max(axis=0), 1e-120),
             jump_rates(line.model, x) / line.model.eps,
@@ -51,6 +59,10 @@ class Mesh:
             self._start * parts,
             weights,
         )
+        for edge, shells in ((0, [0, 1]), (-1, [3, 4])):
+            if self._switches_out(edge):  # these shells stand for all that lies beyond
+                times[2], times[shells] = times[2] + times[shells].sum(), 0
+        return times
 
     def is_certain(self, weights: Array) -> bool:
         """Whether the target can be reached from every place that a path can reach, however unlikely."""
@@ -76,6 +88,29 @@ class Mesh:
         graph = sparse.csr_array((np.ones(len(pairs[0])), pairs), shape=(sink + 1, sink + 1))
         visited = breadth_first_order(graph, source, return_predecessors=False)
         return bool(np.isin(visited, breadth_first_order(graph.T, sink, return_predecessors=False)).all())
+
+    @cached_property
+    def _silent(self) -> Array:
+        """At each end, the states whose noise falls to zero there in proportion to the distance."""
+        ends = self.nodes[[0, -1]]
+        near, far = (self.line.motion(ends + k * hair(ends) * [1, -1])[1] for k in (100, 200))
+        closed = np.array([[end.kind == "closed"] for end in self.ends])
+        return closed & (np.abs(far - 2 * near) < 0.1 * near)
+
+    def _switches_out(self, edge: int) -> bool:
+        """Whether a path that goes on past this edge is sure to jump into the target, at settled rates."""
+        line, x = self.line, np.array([self.nodes[edge], self.shells[1 - edge]])
+        if self.ends[edge].kind not in ("still", "open") or not line.target.has(STATE):
+            return False
+        outer, inner = line.rates(x)
+        steady = np.abs(outer - inner) <= 1e-4 * outer
+        if not (steady | (np.maximum(outer, inner) < 1e-9 * outer.max(initial=0))).all():
+            return False
+        leaves = np.logical_and(*line.in_target(x))
+        state, jump = np.nonzero(steady & (outer > 0))
+        for _ in leaves:
+            leaves[state[leaves[state + line.steps[jump]]]] = True
+        return bool(leaves.all())
 
     @property
     def _centres(self) -> Array:
@@ -125,7 +160,7 @@ def build_mesh(line: Line, ends: tuple[End, End], scale: float, reach: tuple[flo
         velocity, noise = line.motion(x)
         return np.where(noise > 0, noise, velocity) if few else np.empty((len(x), 0))
 
-    x = scan(low, high, line.x0, low, high, 0.0, *line.peaks(low, high), even=8001 if few else 1001)
+    x = scan(low, high, line.x0, low, high, 0.0, *peaks(line.model, low, high), even=8001 if few else 1001)
     core = np.linspace(max(low, line.x0 - scale), min(high, line.x0 + scale), 4001 if few else 501)
     x = np.union1d(x, core)
     singular, jumps = zeros(stops, x), zeros(line.switches, x)

@@ -5,7 +5,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hybridnb._checks import Array
-from hybridnb._escape.line import Line, hair, scan, vanishes, zeros
+from hybridnb._escape.line import Line
+from hybridnb._search import hair, peaks, scan, vanishes, zeros
 
 FAR = 1e30  # stands for infinity
 
@@ -36,7 +37,7 @@ def find_end(line: Line, direction: int) -> End:
         return np.column_stack([line.switches(x), mobility(x), line.is_defined(x)])
 
     low, high = sorted((line.x0, last))
-    found = zeros(landmarks, scan(low, high, line.x0, 0.0, *line.peaks(low, high)))
+    found = zeros(landmarks, scan(low, high, line.x0, 0.0, *peaks(line.model, low, high)))
     places = np.unique([line.x0, last, *found[np.abs(found - line.x0) > hair(line.x0)]])[::direction]
     beyond = places + np.append(np.diff(places), 0) / 2
     arrives = _is_attainable(line, places, direction)

@@ -11,11 +11,11 @@ from hybridnb._checks import Array
 from hybridnb._large_deviations import perron
 from hybridnb._large_deviations.limit import weak_noise_limit
 from hybridnb._large_deviations.matrix import (
+    check_model,
     coefficients,
     in_blocks,
     rate_band,
     read_phase_points,
-    require_irreducible,
 )
 from hybridnb._model.equations import Equations
 from hybridnb._model.evaluation import evaluate
@@ -80,7 +80,7 @@ def hamiltonian(model: HybridSystem, x: Any, p: Any) -> Array:
     """
     model = weak_noise_limit(model, "hamiltonian")
     x, p = read_phase_points(model, x, p)
-    require_irreducible(model, x, "hamiltonian")
+    check_model(model, x, "hamiltonian")
 
     def solve(x: Array, p: Array) -> tuple[Array]:
         return (perron.eigenvalue(rate_band(model, x), coefficients(model, x, p)[0]),)
@@ -105,7 +105,7 @@ def principal_mode(model: HybridSystem, x: Any, p: Any) -> PrincipalMode:
     """
     model = weak_noise_limit(model, "principal_mode")
     x, p = read_phase_points(model, x, p, outputs=3 * model.states + 2 * len(model.variables))
-    require_irreducible(model, x, "principal_mode")
+    check_model(model, x, "principal_mode")
     *mode, d_dx, d_dp = solve_mode(model, x, p)
     if len(model.variables) == 1:
         d_dx, d_dp = d_dx[..., 0], d_dp[..., 0]

@@ -24,6 +24,8 @@ class Landscape:
         flow, noise, coupling = _typical_sizes(model, (nodes[1:] + nodes[:-1]) / 2)
         # A variable that ends where it began takes its unit from how far it wanders meanwhile.
         time = 1 / (np.abs(np.linalg.eigvals(coupling)).max() or 1)
+        relaxing = coupling.diagonal() * time
+        self.is_too_stiff = bool(((relaxing > 1e-14) & (relaxing < 1e-6)).any())
         wander = np.sqrt(noise * time) + flow * time
         wander += time * coupling @ wander
         moves = wander > 0

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hybridnb._checks import Array, real_array, shown, suggestion, warn_accuracy
-from hybridnb._large_deviations.fixed_points import FixedPoint
 from hybridnb._large_deviations.limit import weak_noise_limit
-from hybridnb._large_deviations.matrix import require_irreducible
+from hybridnb._large_deviations.matrix import check_model
 from hybridnb._large_deviations.routes import along_line, through_space
 from hybridnb._model.arguments import check_inside, read_point
 from hybridnb._model.evaluation import point_in_words
@@ -110,7 +109,7 @@ def least_action_path(model: HybridSystem, start: Any, end: Any, *, guess: Any =
         )
     first, last = _read_end(model, start, "start"), _read_end(model, end, "end")
     corners = np.vstack([first, _read_guess(model, guess), last])
-    require_irreducible(model, np.linspace(first, last, 9), "least_action_path")
+    check_model(model, np.linspace(first, last, 9), "least_action_path")
     if (first == last).all():
         return LeastActionPath(corners[[0, -1]], np.zeros((2, size)), 0.0, True, model.variables)
     route = along_line(model, first, last) if size == 1 else through_space(model, corners)
@@ -131,7 +130,7 @@ def least_action_path(model: HybridSystem, start: Any, end: Any, *, guess: Any =
 
 
 def _read_end(model: HybridSystem, given: Any, what: str) -> Array:
-    point = read_point(model.variables, given.x if isinstance(given, FixedPoint) else given, what)
+    point = read_point(model.variables, given, what)
     check_inside(model, point, what)
     return point
 

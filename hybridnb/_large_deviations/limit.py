@@ -1,5 +1,6 @@
 """The limit ε → 0 of a model whose formulas hold eps, as those of derived models do."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -30,6 +31,16 @@ def weak_noise_limit(model: Any, method: str) -> HybridSystem:
             "found. For a Langevin model, pass the model that it came from. For a system-size expansion, "
             "write a HybridSystem whose diffusion is (birth + death)/(2*omega*eps) with omega*eps a number."
         ) from None
+    return HybridSystem._from_equations(equations, model._values, model._walls)
+
+
+def mean_flow_limit(model: Any, method: str) -> HybridSystem:
+    """The model without its noise, and with ε → 0 unless it diverges there, as a Langevin model does."""
+    model = require_hybrid(model, method, steady=True)
+    equations = replace(model._equations, noise=())
+    if equations.uses(EPS):
+        with suppress(_NoLimit):
+            equations = _limits(equations, tuple(model.params.items()))
     return HybridSystem._from_equations(equations, model._values, model._walls)
 
 

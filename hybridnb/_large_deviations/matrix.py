@@ -11,6 +11,7 @@ from hybridnb._checks import Array, real_array, require_memory
 from hybridnb._model import evaluation
 from hybridnb._model.definition import by_name
 from hybridnb._model.systems import HybridSystem
+from hybridnb._search import require_diffusion
 
 _BLOCK_POINTS, _BLOCK_NUMBERS = 8192, 4_000_000
 
@@ -62,10 +63,8 @@ def in_blocks(
     numbers = max(numbers, model.states * (2 * _reach(model) + 1 + size**2))
     require_memory(64 * numbers, f"A chain of {model.states:,} states with such jumps", "Use fewer states.")
     rows = [array.reshape(-1, size) for array in arrays]
-    if not len(rows[0]):
-        raise ValueError("There are no points to work on: the array that was given is empty.")
     length = int(np.clip(_BLOCK_NUMBERS // numbers, 1, _BLOCK_POINTS))
-    blocks = [work(*(row[i : i + length] for row in rows)) for i in range(0, len(rows[0]), length)]
+    blocks = [work(*(row[i : i + length] for row in rows)) for i in range(0, len(rows[0]) or 1, length)]
     return [np.concatenate(parts).reshape(shape + parts[0].shape[1:]) for parts in zip(*blocks, strict=True)]
 
 
@@ -90,18 +89,19 @@ def rate_band(model: HybridSystem, x: Array) -> Array:
     return band
 
 
-def require_irreducible(model: HybridSystem, x: Array, method: str) -> tuple[Array, Array]:
-    """Refuse a chain that falls apart for every x. One that does so at some x has a limit there.
+def check_model(model: HybridSystem, x: Array, method: str) -> tuple[Array, Array]:
+    """Refuse a diffusion that is negative for every x, or a chain that falls apart for every x.
 
-    Returns the source and the target of each transition.
+    A chain that does so only at some x has a limit there. Returns each transition's source and target.
     """
-    if model.states == 1:
-        return np.empty(0, int), np.empty(0, int)
     # Some of the user's points, and others on all scales.
     size = len(model.variables)
     points = x.reshape(-1, size)
     probes = np.outer(np.outer([0.7, -0.7], 10.0 ** np.arange(-9, 10)), np.linspace(1, 1.3, size))
     points = np.vstack([points[:: len(points) // 16 + 1], probes])
+    require_diffusion(model, points)
+    if model.states == 1:
+        return np.empty(0, int), np.empty(0, int)
     jumps = model._equations.jumps
     source, kind = np.nonzero((evaluation.evaluate(model, [j.rate for j in jumps], points) > 0).any(axis=0))
     target = source + np.array([jump.step for jump in jumps], int)[kind]

@@ -22,7 +22,7 @@ _TINY = 1e-300  # stands for a pivot of zero
 def bisect(is_above: Callable[[Array], Array], low: Array, high: Array, halvings: int) -> Array:
     """Lower `high` towards the point where `is_above` turns true. It is asked about (trials, points)."""
     # NumPy takes as long over a few numbers as over hundreds, so few points get many trials a pass.
-    bits = int(np.clip(np.log2(1024 / len(low)), 1, 8))
+    bits = int(np.clip(np.log2(1024 / (len(low) or 1)), 1, 8))
     fractions, points = np.linspace(0, 1, 2**bits + 1)[1:-1, None], np.arange(len(low))
     for _ in range(0, halvings, bits):
         trials = low + fractions * (high - low)

@@ -9,10 +9,11 @@ from numpy.polynomial.legendre import legvander
 from hybridnb._checks import Array, warn_accuracy
 from hybridnb._large_deviations import perron
 from hybridnb._large_deviations.limit import weak_noise_limit
-from hybridnb._large_deviations.matrix import in_blocks, rate_band, read_points, require_irreducible
+from hybridnb._large_deviations.matrix import check_model, in_blocks, rate_band, read_points
 from hybridnb._model import evaluation
 from hybridnb._model.arguments import check_inside, read_point
 from hybridnb._model.systems import HybridSystem
+from hybridnb._search import branch_points, peaks
 
 __all__ = ["quasipotential"]
 
@@ -52,7 +53,7 @@ def quasipotential(model: HybridSystem, x: Any, origin: Any) -> Array:
         )
     points, start = read_points(model, x, "x")[..., 0], read_point(model.variables, origin, "origin")
     check_inside(model, start, "origin")
-    require_irreducible(model, np.append(points, start), "quasipotential")
+    check_model(model, np.append(points, start), "quasipotential")
     ((low, high),) = model._walls
     result = np.where(points == start[0], 0.0, np.inf)
     for direction in (-1, 1):
@@ -102,9 +103,11 @@ def action_between(model: HybridSystem, stops: Array, *, uphill: bool = False) -
 
     def slope(points: Array) -> Array:
         values = direction * escape_momentum(model, direction * points)
+        if (level := (values == 0).all(axis=1)).any():  # a stretch where nothing moves cannot be crossed
+            values[level] = np.where(_is_still(model, direction * points[level])[:, None], np.inf, 0)
         return values.clip(0) if uphill else values
 
-    edges = np.union1d(stops, np.linspace(stops[0], stops[-1], 33)[1:-1])
+    edges = np.union1d(stops, direction * _first_edges(model, *sorted(direction * stops[[0, -1]])))
     low, high = edges[:-1], edges[1:]
     rises, error, total, barrier = np.zeros(len(stops) - 1), 0.0, 0.0, np.inf
     while len(low):
@@ -129,6 +132,20 @@ def action_between(model: HybridSystem, stops: Array, *, uphill: bool = False) -
             "where p is infinite, or the formulas vary too fast. Move the points away from there."
         )
     return rises
+
+
+def _first_edges(model: HybridSystem, low: float, high: float) -> Array:
+    """Edges between low and high for panels whose nodes cannot step over a pulse or a narrow bump."""
+    offsets = (high - low) * np.outer([-1, 1.3], np.geomspace(1e-10, 1e-2, 9)).ravel()  # no node on a 0/0
+    bumps = np.add.outer(peaks(model, low, high), offsets).ravel()
+    edges = np.concatenate([np.linspace(low, high, 33), branch_points(model, low, high), bumps])
+    return edges[(edges > low) & (edges < high)]
+
+
+def _is_still(model: HybridSystem, x: Array) -> Array:
+    """Whether no state has drift or noise anywhere in each row of points."""
+    drift, noise = evaluation.drift(model, x[..., None]), evaluation.diffusion(model, x[..., None])
+    return np.asarray(~(drift.any(axis=(1, 2, 3)) | noise.any(axis=(1, 2, 3, 4))))
 
 
 def _panels(slope: Any, low: Array, high: Array, narrow: Array) -> tuple[Array, Array, Array]:

@@ -8,11 +8,11 @@ import numpy as np
 from hybridnb._checks import Array, choice, warn_accuracy
 from hybridnb._large_deviations.limit import weak_noise_limit
 from hybridnb._large_deviations.matrix import (
+    check_model,
     coefficients,
     in_blocks,
     rate_band,
     read_phase_points,
-    require_irreducible,
 )
 from hybridnb._large_deviations.saddles import simplex_saddle, spin_saddle
 from hybridnb._model.systems import HybridSystem
@@ -107,7 +107,7 @@ def _reduce(model: HybridSystem, x: Any, p: Any, family: str, method: str) -> Sa
             "Use hamiltonian."
         )
     x, p = read_phase_points(model, x, p, outputs=4 * model.states)
-    source, target = require_irreducible(model, x, method)
+    source, target = check_model(model, x, method)
     if family == "spin" and (leaps := np.flatnonzero(np.abs(target - source) > 1)).size:
         raise ValueError(
             "The spin family needs a birth–death chain, with steps of ±1, but this one has the jump "

@@ -97,6 +97,7 @@ def _refined(landscape: Landscape, corners: Array) -> Route | None:
         "the search did not settle on a minimum": not curve.settled,
         f"the action still moved by {change:.2%} on the last refinement": change > _TOLERANCE,
         "the path keeps to the very limit of what the flows allow": soft,
+        "one variable relaxes a million times faster than another": landscape.is_too_stiff,
     }
     x, p = _phase_points(landscape, curve)
     x[[0, -1]] = corners[[0, -1]]

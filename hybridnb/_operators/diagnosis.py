@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from hybridnb._checks import Array, warn_accuracy
-from hybridnb._density.landmarks import landmarks
 from hybridnb._operators.grid import coefficients
 from hybridnb._operators.slices import Slice
+from hybridnb._search import sudden_times
 
 STRAY_MASS = 1e-3
 _MARGIN = 1 / 32  # the share of the grid, at each end, that the density must keep out of
@@ -86,7 +86,7 @@ def check_formulas(piece: Slice, history: Array, t: float, slices: int) -> None:
     passed = occupation.sum(axis=1).cumsum()
     cells = np.searchsorted(passed, passed[-1] * (np.arange(4) + 0.5) / 4)  # these stand for the density
     edges = np.linspace(0, t, slices + 1)
-    sudden = [landmarks(piece.model, piece.x[[cell]], t) for cell in cells[[0, -1]]]
+    sudden = [sudden_times(piece.model, piece.x[[cell]], t) for cell in cells[[0, -1]]]
     cuts = np.unique(np.concatenate([edges, np.linspace(0, t, _POINTS_IN_TIME), *sudden]))
     used, fine = (_speeds(piece, piece.x[cells], (c[1:, None] + c[:-1, None]) / 2) for c in (edges, cuts))
     shares = np.diff(cuts)[:, None, None, None] * slices / t
