@@ -167,6 +167,7 @@ def write_step(step: Callable[[Lanes], None], width: int, start_columns: int) ->
     for argument in function.args[:3]:
         argument.add_attribute("noalias")
     function.attributes.add("nounwind")
+    function.attributes.alignstack = 64  # or each spilt register may straddle two cache lines
     lanes = Lanes(function, width, start_columns)
     with writing(function, width):
         lanes._frame(step)

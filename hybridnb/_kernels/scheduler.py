@@ -110,10 +110,14 @@ def _schedule(
                 out_t[path], last = time if status == at.HIT else np.inf, first
             elif mode == at.TRACE:
                 out_t[logged], first, last, logged = time, logged, logged + 1, logged + 1
-            for slot in range(first, last):
-                out_n[slot] = np.int32(lanes[home + at.STATE * width])
-                for i in range(variables):
-                    out_x[slot * variables + i] = lanes[home + (at.FIRST_VARIABLE + i) * width]
+            state, x = np.int32(lanes[home + at.STATE * width]), home + at.FIRST_VARIABLE * width
+            if variables * (last - first) == 1:  # starting the loops would take longer than the step did
+                out_n[first], out_x[first] = state, lanes[x]
+            else:
+                for slot in range(first, last):
+                    out_n[slot] = state
+                    for i in range(variables):
+                        out_x[slot * variables + i] = lanes[x + i * width]
 
             if cursor < outputs and status != at.HIT:
                 lanes[home + at.STATUS * width] = at.RUNNING
