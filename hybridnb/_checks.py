@@ -94,6 +94,8 @@ def whole(value: Any, what: str, *, least: int | None = 1) -> int:
 
 def real_array(values: Any, what: str) -> Array:
     """`values` as an array of finite floats."""
+    if isinstance(values, range):  # the one sequence that can be longer than memory
+        require_memory(48 * (values.stop - values.start) / values.step, what, "Ask for fewer.")
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "biufO":

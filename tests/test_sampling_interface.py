@@ -52,6 +52,7 @@ def test_a_step_changes_nothing_without_noise():
         ({"times": [2, 1]}, "fall from 2 to 1"),
         ({"paths": 0}, "paths must be at least 1"),
         ({"paths": 10**13}, r"needs 120,000\.0 GB"),
+        ({"times": range(10**12)}, "times needs .* GB"),
         ({"seed": -1}, "seed must be at least 0"),
         ({"seed": "one"}, "seed must be a real number"),
         ({"dt": 0}, "dt must be positive"),
