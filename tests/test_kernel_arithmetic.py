@@ -21,11 +21,16 @@ RANDOM = np.random.default_rng(0)
 SPECIAL = [0, -0.0, np.inf, -np.inf, np.nan, 5e-324, 2.2250738585072014e-308, 1.7976931348623157e308, 1, -1]
 EVERY_SIZE = RANDOM.integers(0, 2**64, 200_000, np.uint64).view(float)
 NEAR_ONE = 1 + RANDOM.normal(size=50_000) * 10.0 ** RANDOM.uniform(-16, 0, 50_000)
-POINTS = np.concatenate([SPECIAL, EVERY_SIZE, NEAR_ONE, NEAR_ONE - 1, np.linspace(-760, 720, 200_001)])
+NEAR_ZEROS = np.pi / 2 * np.round(10 ** RANDOM.uniform(0, 9, 50_000))  # of sin and cos
+POINTS = np.concatenate(
+    [SPECIAL, EVERY_SIZE, NEAR_ONE, NEAR_ONE - 1, NEAR_ZEROS, np.linspace(-760, 720, 200_001)]
+)
 X, T = symbol("x"), symbol("t")
 
 
-@pytest.mark.parametrize(("name", "last_places"), [("exp", 2), ("log", 3), ("expm1", 5), ("tanh", 6)])
+@pytest.mark.parametrize(
+    ("name", "last_places"), [("exp", 2), ("log", 3), ("expm1", 5), ("tanh", 6), ("sin", 3), ("cos", 3)]
+)
 def test_functions_match_numpy_over_all_floats(name, last_places):
     (ours,) = probe(lambda lanes, x: [elementary.FUNCTIONS[name](x)], 1)(POINTS)
     with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from hybridnb._kernels.dynamics import Problem
 
 RUN = """
 import hybridnb as hb
-model = hb.HybridSystem({"x": ["1 - x", "-x"]}, {(0, 1): 1, (1, 0): "2 + sin(x)"})
+model = hb.HybridSystem({"x": ["1 - x", "-x"]}, {(0, 1): 1, (1, 0): "2 + atan(x)"})
 print([hb.simulate(model, 0.5, [5], paths=paths, seed=1).x.sum().hex() for paths in (1, 50)])
 """
 KILLED_WHILE_WRITING = "import os; os.replace = lambda *names: os._exit(9)\n"
@@ -34,7 +34,7 @@ def printed(process):
 
 @pytest.fixture(scope="module")
 def expected():
-    model = hb.HybridSystem({"x": ["1 - x", "-x"]}, {(0, 1): 1, (1, 0): "2 + sin(x)"})
+    model = hb.HybridSystem({"x": ["1 - x", "-x"]}, {(0, 1): 1, (1, 0): "2 + atan(x)"})
     return str([hb.simulate(model, 0.5, [5], paths=paths, seed=1).x.sum().hex() for paths in (1, 50)])
 
 

@@ -1,4 +1,4 @@
-"""Elementary functions without calls or branches, so that they stay in vector registers."""
+"""Elementary functions without calls, so that they stay in vector registers."""
 
 import math
 import struct
@@ -8,6 +8,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import sympy as sp
 from numpy.polynomial import chebyshev
 
 from hybridnb._kernels.values import (
@@ -41,6 +42,7 @@ def _economised(series: str, reach: float, terms: int) -> list[float]:
         "(exp(x) - 1 - x)/x²": lambda k: Fraction(1, math.factorial(k + 2)),
         "2(atanh(x) - x)/x³": lambda k: Fraction(2 * (1 - k % 2), k + 3),
         "sin(πx)/x": lambda k: (1 - k % 2) * (-1) ** (k // 2) * turn ** (k + 1) / math.factorial(k + 1),
+        "(sin(x) - x)/x³": lambda k: Fraction((k % 2 - 1) * (-1) ** (k // 2), math.factorial(k + 3)),
         "cos(πx)": lambda k: (1 - k % 2) * (-1) ** (k // 2) * turn**k / math.factorial(k),
     }[series]
     # Integer arrays would turn NumPy's conversions into floating point, hence the matrix of objects.
@@ -119,6 +121,36 @@ def sincos(x: Single) -> tuple[Single, Single]:
     return sine, _polynomial(x * x, _economised("cos(πx)", 0.5, 10)[::2])
 
 
+def _wave(name: str, x: Real) -> Real:
+    """sin or cos. Only a huge argument goes to the C library, one lane at a time."""
+    shift = 0.5 * (name == "cos")
+    rounded = fma(x, 1 / math.pi, shift) + _ROUNDER
+    half_turns, r = rounded - _ROUNDER - shift, x
+    for part in _pi_in_parts():
+        r = fma(half_turns, -part, r)
+    sine = fma(r * r * r, _polynomial(r * r, _economised("(sin(x) - x)/x³", 1.58, 18)[::2]), r)
+    value = at_least(at_most((sine.as_bits() ^ (rounded.as_bits() << 63)).as_real(), 1.0), -1.0)
+
+    code, huge = builder(), abs(x) > 1e8
+    before = code.block
+    with code.if_then(huge.anywhere(), likely=False):
+        mended, inside = where(huge, _from_c_library(name, x), value), code.block
+    merged = code.phi(value.ir.type)
+    merged.add_incoming(value.ir, before)
+    merged.add_incoming(mended.ir, inside)
+    return Real(merged)
+
+
+@cache
+def _pi_in_parts() -> list[float]:
+    """The first three are short, so that their multiples are exact."""
+    rest, parts = Fraction(str(sp.pi.evalf(60))), []
+    for bits in (24, 50, 76):
+        parts.append(Fraction(math.floor(rest * 2**bits), 2**bits))
+        rest -= parts[-1]
+    return [*map(float, parts), float(rest)]
+
+
 def tanh(x: Real) -> Real:
     grown = expm1(at_most(2.0 * x, 80.0))
     return grown / (grown + 2.0)
@@ -152,8 +184,9 @@ def _from_c_library(name: str, x: Real) -> Real:
     return x.by_lane(lambda lane: builder().call(function, [lane]))
 
 
-_RARER = "sin cos tan sinh cosh asin acos atan asinh acosh atanh erf erfc log1p"
+_RARER = "tan sinh cosh asin acos atan asinh acosh atanh erf erfc log1p"
 FUNCTIONS: dict[str, Callable[[Real], Real]] = {
     **{name: partial(_from_c_library, name) for name in _RARER.split()},
+    **{name: partial(_wave, name) for name in ("sin", "cos")},
     **{"exp": exp, "expm1": expm1, "log": log, "tanh": tanh, "floor": floor, "Abs": abs},
 }
