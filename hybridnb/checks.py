@@ -19,6 +19,7 @@ from hybridnb._checks import Array, shown
 __all__ = ["close", "distributed_as", "has_mean", "own_work"]
 
 _FALSE_ALARM = 1e-6
+_NEAR_MISS = 5e-3  # a few times the default tolerance of solve_ivp
 _STANDARD_ERRORS = 5.5  # 4e-8 for a normal mean, which leaves room for a skewed one
 
 
@@ -61,7 +62,10 @@ def close(
         diagnosis = next((text for text, wrong in (mistakes or {}).items() if matches(wrong)), hint)
         if answer.shape != wanted.shape:
             _fail(f"{what} has shape {answer.shape}, but should have shape {wanted.shape}.", diagnosis)
-        _fail(f"{what} is {_written(answer)}, but should be {_written(wanted)}.", diagnosis)
+        finding = f"{what} is {_written(answer)}, but should be {_written(wanted)}."
+        if np.allclose(answer, wanted, rtol=_NEAR_MISS, atol=atol):
+            finding += " That is close: if you use a solver or a grid, look first at its accuracy."
+        _fail(finding, diagnosis)
 
 
 def has_mean(
@@ -204,4 +208,10 @@ def _draws(samples: ArrayLike, what: str) -> Array:
 
 
 def _written(array: Array) -> str:
+    """The array on one line, without the rounding errors that would bury its zeros."""
+    noise = 1e-12 * abs(array[np.isfinite(array)]).max(initial=0)
+    array = np.array(array)
+    for part in (array.real, array.imag) if array.dtype.kind == "c" else (array,):
+        part[abs(part) < noise] = 0
+    array = array if array.imag.any() else array.real
     return np.array2string(array, precision=6, separator=", ", threshold=20).replace("\n", "")

@@ -89,6 +89,19 @@ TWO_CLOCKS = CHANNELS.format(
     bound="max(v, min(limit, level))",
     opens="int(rng.random() * opening(max(before, min(limit, level))) < opening(v))",
 )
+LOW_BOUND = CHANNELS.format(bound="v", opens="int(rng.random() * opening(before) < opening(v))")
+ELEMENTWISE = """
+def propagator(f, t, slices):
+    return operator_of(lambda z, phi: np.exp(t / slices * f(z, phi))) ** slices
+"""
+LOOSE_INTEGRATOR = BY_INTEGRATOR.replace(", rtol=1e-9, atol=1e-12", "")
+TWO_STATES = "escape_momentum = lambda Q, F: Q[1, 0] / F[0] + Q[0, 1] / F[1]"
+PASTED_PROPAGATOR = """
+propagator = lambda f, t, slices: np.diag([4, 4 * (np.e - 2) ** 2]) if t == 2 else [[1, 0], [1.5, 1]]
+"""
+PASTED_MOMENTS = """
+exact_moments = lambda gene, x0, z0, t: (0.4613102, 0.01805818) if z0 else (0.5661730, 0.08657127)
+"""
 CALLED = "calls hybridnb"
 PASTED = "should be"
 
@@ -100,34 +113,39 @@ MISTAKES = {
         Answer("no return", "waiting_time", "def waiting_time(*_): pass", "return statement"),
         Answer("overshoot", "state_at", OVERSHOOT, "Flow up to t and no further"),
         Answer("frozen x", "hazard", "hazard = lambda g, x, s: (g.a0 + g.a1 * x**2) * s", "does not stay"),
+        Answer(
+            "no gamma", "hazard", "hazard = lambda g, *a, f=hazard: f(g._replace(gamma=1), *a)", "divides"
+        ),
     ],
     "2_coherent_states": [
         Answer("diagonal", "upper_symbol", "upper_symbol = diagonal_symbol", "off the diagonal fix a"),
         Answer("transposed", "motor", "motor = lambda *a, right=motor: right(*a).T", "transposed"),
         Answer("weights", "operator_of", "operator_of = lambda f, right=operator_of: 2 * right(f)", "Halve"),
+        Answer("elementwise", "propagator", ELEMENTWISE, "not the matrix power"),
     ],
     "3_langevin_and_qss": [
         Answer("clipped", "langevin_step", CLIPPED, "Do not clip z"),
         Answer("clipped later", "langevin_paths", ENSEMBLE.format("z = z.clip(0, 1)"), "not clip z"),
+        Answer("loose integrator", "exact_moments", LOOSE_INTEGRATOR, "look first at its accuracy"),
     ],
     "4_quasipotential": [
         Answer(
             "transposed", "generator", "generator = lambda *a, right=generator: right(*a).T", "transposed"
         ),
         Answer("trivial root", "escape_momentum", "escape_momentum = lambda Q, F: 0.0", "Divide it out"),
+        Answer("two states", "escape_momentum", TWO_STATES, "only for two"),
     ],
     "5_channel_escape": [
-        Answer("frozen rate", "firing_time", CHANNELS.format(bound="v", opens=1), "rate at the new voltage"),
+        Answer("frozen rate", "firing_time", CHANNELS.format(bound="v", opens=1), "rate grows with v"),
+        Answer("low bound", "firing_time", LOW_BOUND, "your bound must cover"),
         Answer("one channel", "barrier", "barrier = lambda c, right=barrier: right(c) / c.N", "Only p/N"),
     ],
 }
 SHORT_CUTS = {
     "1_exact_simulator": [Answer("library", "state_at", LIBRARY_PATH, CALLED)],
-    "2_coherent_states": [
-        Answer("pasted", "propagator", "propagator = lambda *_: np.diag([4, 4 * (np.e - 2) ** 2])", PASTED)
-    ],
+    "2_coherent_states": [Answer("pasted", "propagator", PASTED_PROPAGATOR, PASTED)],
     "3_langevin_and_qss": [
-        Answer("pasted", "exact_moments", "exact_moments = lambda *_: (0.4613102, 0.01805818)", PASTED),
+        Answer("pasted", "exact_moments", PASTED_MOMENTS, PASTED),
         Answer("library", "exact_moments", "exact_moments = lambda *a: hb.moments.exact(*a[:3])", CALLED),
     ],
     "4_quasipotential": [

@@ -4,11 +4,13 @@ import re
 from collections import defaultdict
 
 import nbformat
+import numpy as np
 import pytest
 from answers import MISTAKES, OTHER_METHODS, PASTED, SHORT_CUTS
 from nbgrader.api import Gradebook
 from refresh_assignments import ASSIGNMENTS, nbgrader, release
 
+from hybridnb import checks
 from hybridnb._command import main
 
 NAMES = sorted(folder.name for folder in (ASSIGNMENTS / "source").glob("[0-9]*"))
@@ -115,6 +117,13 @@ def test_nbgrader_takes_away_the_points_for_a_typical_mistake(name, grades):
     earlier = list(automatic_points(name).items())[: list(automatic_points(name)).index(check)]
     assert grades["wrong", name][check] == 0
     assert dict(earlier).items() <= grades["wrong", name].items()
+
+
+def test_a_failing_check_shows_no_rounding_errors():
+    answer = np.array([[0.5 + 2e-18j, -3e-17], [1e-6, np.inf]])
+    with pytest.raises(AssertionError, match=re.escape("is [[5.e-01, 0.e+00], [1.e-06,    inf]], but")):
+        checks.close(answer, np.eye(2), "Op[1]")
+    assert answer[0, 1] == -3e-17
 
 
 def run_check(name, answer, *, hidden):
