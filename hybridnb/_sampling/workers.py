@@ -15,7 +15,7 @@ from hybridnb._checks import shown
 from hybridnb._sampling.batch import Batch, Job, Output
 
 _POLL_SECONDS, _BAR_AFTER_SECONDS = 0.1, 2.0
-_THREAD_PART = 4096  # paths, enough that the last few, in half-empty lanes, cost little
+_LEAST_THREAD_PART = 512  # paths, enough that the last few, in half-empty lanes, cost little
 _REMOTE_PARTS, _REMOTE_PART_BYTES, _IN_FLIGHT_BYTES = 256, 500_000, 32_000_000
 _QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])
 _CGROUP = Path("/sys/fs/cgroup")
@@ -75,11 +75,11 @@ def run_alone(job: Job) -> tuple[int, Output, float]:
 
 def _on_threads(job: Job, output: Output, progress: bool | None) -> float:
     threads, kernel, stop = min(thread_count(), job.paths), job.kernel(), threading.Event()
-    size = math.ceil(job.paths / (threads * min(32, math.ceil(job.paths / (threads * _THREAD_PART)))))
-    done = dict.fromkeys(range(0, job.paths, size), 0.0)
+    sizes = dict(_shrinking_parts(job.paths, threads))
+    done = dict.fromkeys(sizes, 0.0)
 
     def work(first: int) -> float:
-        batch = Batch(job.part(first, size), kernel, output.rows(first, size))
+        batch = Batch(job.part(first, sizes[first]), kernel, output.rows(first, sizes[first]))
         while not (batch.finished or stop.is_set()):
             batch.advance()
             done[first] = batch.paths_done
@@ -93,6 +93,15 @@ def _on_threads(job: Job, output: Output, progress: bool | None) -> float:
                 return max(doubts)
         finally:
             stop.set()
+
+
+def _shrinking_parts(paths: int, threads: int) -> Iterator[tuple[int, int]]:
+    """(first, count) for each part. The last are small, so that the threads finish together."""
+    first, least = 0, min(_LEAST_THREAD_PART, math.ceil(paths / threads))
+    while first < paths:
+        count = max(least, (paths - first) // (2 * threads - 1))
+        yield first, count
+        first += count
 
 
 def _on_executor(job: Job, output: Output, executor: Executor, progress: bool | None) -> float:

@@ -10,6 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 ROUNDS = 3  # a machine's speed drifts, so rivals take turns; keeping the best also drops compilation
+MANY_ROUNDS = 9  # for brief runs that a busy neighbour on either core would spoil
 STANDARD_ERRORS = 4.5  # a right program then fails about one full run in a thousand
 
 wrong_answers = []
@@ -32,9 +33,9 @@ def wall_timed(function, *arguments):
     return timed(function, *arguments, clock=time.perf_counter)
 
 
-def in_turns(*rivals):
+def in_turns(*rivals, turns=ROUNDS):
     """The best run of each rival, which is a function that returns its seconds and its result."""
-    rounds = [[rival() for rival in rivals] for _ in range(ROUNDS)]
+    rounds = [[rival() for rival in rivals] for _ in range(turns)]
     return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
 
 

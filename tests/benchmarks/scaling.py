@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 from measuring import (
+    MANY_ROUNDS,
     at_least,
     at_most,
     in_new_process,
@@ -30,7 +31,7 @@ def long():
         work, gaps = WORKLOADS[name], len(TIMES) - 1
         times = np.linspace(0, pieces * TIMES[-1], pieces * gaps + 1)  # the work and the output of C's paths
         ours = partial(timed, work.simulate, 1, times, work.model())
-        (seconds, path), (theirs, _) = in_turns(ours, partial(yardstick, name, pieces))
+        (seconds, path), (theirs, _) = in_turns(ours, partial(yardstick, name, pieces), turns=MANY_ROUNDS)
         # Values ten time units apart are as good as independent.
         answer = work.check(f"one long path of {name}", summary(path.x[0, gaps::gaps, 0]))
         row(name, times[-1], seconds, at_least(theirs / seconds, 0.5), answer)
@@ -55,7 +56,7 @@ def threads():
     columns = ["one thread, s", "two threads, s", "gain", "answer".ljust(16), "same bits"]
     row = table("Two threads, by the wall clock; the target is 1.8 on two real cores", "workload", *columns)
     for name, work in WORKLOADS.items():
-        runs = in_turns(partial(_on_threads, work, 1), partial(_on_threads, work, 2))
+        runs = in_turns(partial(_on_threads, work, 1), partial(_on_threads, work, 2), turns=MANY_ROUNDS)
         (slow, digest, _), (fast, same_digest, ends) = runs
         answer = work.check(f"{name} on two threads", ends)
         same = verdict(f"the bits of {name} on two threads", digest == same_digest)
