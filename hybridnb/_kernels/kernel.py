@@ -50,7 +50,9 @@ def step_source(problem: Problem, width: int) -> tuple[str, Lanes, Table]:
 def scheduler() -> Callable[..., None]:
     files = resources.files(__package__)
     identity = "".join(files.joinpath(name).read_text("utf-8") for name in ("scheduler.py", "layout.py"))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)(machine.load(identity, _scheduler_source))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13, ctypes.c_double)(
+        machine.load(identity, _scheduler_source)
+    )
 
 
 def _scheduler_source() -> str:

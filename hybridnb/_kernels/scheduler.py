@@ -61,9 +61,9 @@ def _first_above(cumulative: Any, size: int, level: float) -> int:
 
 def _schedule(
     step: int, orders: Any, lanes: Any, words: Any, constants: Any, table: Any, times: Any,
-    starts: Any, cumulative: Any, out_t: Any, out_x: Any, out_n: Any, doubt: Any,
+    starts: Any, cumulative: Any, out_t: Any, out_x: Any, out_n: Any, doubt: Any, unit: float,
 ) -> None:  # fmt: skip
-    """Work until the budget is spent. `words` is `lanes`, read as integers."""
+    """Work until the budget is spent. `words` is `lanes`, read as integers, and it holds x·unit."""
     mode, width, rows = orders[at.MODE], orders[at.WIDTH], orders[at.ROWS]
     variables, outputs, paths = orders[at.VARIABLES], orders[at.OUTPUTS], orders[at.PATHS]
     budget, started, active, logged = orders[at.BUDGET], orders[at.STARTED], orders[at.ACTIVE], 0
@@ -112,19 +112,20 @@ def _schedule(
                 out_t[logged], first, last, logged = time, logged, logged + 1, logged + 1
             state, x = np.int32(lanes[home + at.STATE * width]), home + at.FIRST_VARIABLE * width
             if variables * (last - first) == 1:  # starting the loops would take longer than the step did
-                out_n[first], out_x[first] = state, lanes[x]
+                out_n[first], out_x[first] = state, lanes[x] / unit
             else:
                 for slot in range(first, last):
                     out_n[slot] = state
                     for i in range(variables):
-                        out_x[slot * variables + i] = lanes[x + i * width]
+                        out_x[slot * variables + i] = lanes[x + i * width] / unit
 
             if cursor < outputs and status != at.HIT:
                 lanes[home + at.STATUS * width] = at.RUNNING
                 lanes[home + at.STOP * width] = times[cursor]
                 words[home + at.CURSOR * width] = cursor
             else:
-                doubt[0] = max(doubt[0], lanes[home + at.DOUBT * width])
+                if lanes[home + at.DOUBT * width] > doubt[0]:
+                    doubt[0] = lanes[home + at.DOUBT * width]
                 active -= 1
                 for row in range(rows):
                     words[home + row * width] = words[home_of(active) + row * width]
@@ -135,6 +136,6 @@ def source() -> str:
     """The scheduler as LLVM source."""
     real, integer = types.CPointer(types.float64), types.CPointer(types.int64)
     words, states = types.CPointer(types.uint64), types.CPointer(types.int32)
-    signature = types.void(types.int64, integer, real, words, *[real] * 7, states, real)
+    signature = types.void(types.int64, integer, real, words, *[real] * 7, states, real, types.float64)
     compiled = numba.cfunc(signature, error_model="numpy", _nrt=False)(_schedule)  # type: ignore[call-arg]
     return compiled.inspect_llvm().replace(compiled.native_name, "entry")

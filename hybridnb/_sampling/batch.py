@@ -56,6 +56,11 @@ class Job:
         return replace(self, starts=starts, first=self.first + offset, paths=min(count, self.paths - offset))
 
     @property
+    def unit(self) -> float:
+        """What `starts` and the lanes hold when x is 1."""
+        return self.model.omega if isinstance(self.model, CopyNumberSystem) else 1.0
+
+    @property
     def bytes_per_path(self) -> int:
         return 8 if self.mode == layout.PASSAGE else len(self.times) * (8 * len(self.model.variables) + 4)
 
@@ -137,7 +142,7 @@ class Batch:
 
     def advance(self) -> None:
         run, budget, began = scheduler(), int(self.orders[layout.BUDGET]), perf_counter()
-        run(*self._addresses)
+        run(*self._addresses, self.job.unit)
         self.orders[layout.BUDGET] = 1 + budget * min(4, _TURN_SECONDS / (perf_counter() - began + 1e-9))
         if (lane := self.orders[layout.FAULTY_LANE]) >= 0:
             raise ValueError(describe(self.job.model, self._lanes()[lane]))

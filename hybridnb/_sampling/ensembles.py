@@ -65,7 +65,7 @@ def simulate(
     """
     job = _job(model, layout.ENSEMBLE, x0, read_times(times), n0, paths, seed, dt)
     output = _run(job, executor, progress)
-    return Paths(job.times, _concentrations(model, output.x), output.n, job.seed, model.variables)
+    return Paths(job.times, output.x, output.n, job.seed, model.variables)
 
 
 def passage_times(
@@ -148,7 +148,7 @@ def sample_path(
     _warn_if_coarse(job, batch.doubt)
     t, x, n = map(np.concatenate, zip(*pieces, strict=True))
     counted = isinstance(model, CopyNumberSystem)
-    return SamplePath(t, _concentrations(model, x), n, job.seed, model.variables, model.states, counted)
+    return SamplePath(t, x, n, job.seed, model.variables, model.states, counted)
 
 
 def _job(model: Any, mode: int, x0: Any, times: Array, n0: Any, paths: Any, seed: Any, dt: Any) -> Job:
@@ -169,7 +169,7 @@ def _job(model: Any, mode: int, x0: Any, times: Array, n0: Any, paths: Any, seed
 
 def _with_level(job: Job, level: float) -> Job:
     """A flow must pass the level, or one that only tends to it would arrive by rounding."""
-    model, x = job.model, _concentrations(job.model, job.starts.copy())
+    model, x = job.model, job.starts / job.unit
     side = np.where(x <= level, 1.0, -1.0)
     touching_counts = (x == level) | (level in model._walls[0])
     threshold = np.where(touching_counts, np.nextafter(side * level, -np.inf), side * level)
@@ -201,10 +201,3 @@ def _warn_if_coarse(job: Job, doubt: float) -> None:
             f"dt = {job.dt:g} is too coarse: the drift, the noise, a rate or the target's edge changes much "
             f"within one step. Try a dt {min(1e3, 2 * doubt):.0f} times smaller, or leave it out."
         )
-
-
-def _concentrations(model: Model, values: Array) -> Array:
-    """x from what the lanes hold, in place."""
-    if isinstance(model, CopyNumberSystem):
-        values /= model.omega
-    return values
