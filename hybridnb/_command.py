@@ -4,6 +4,7 @@ import argparse
 import filecmp
 import os
 import sys
+import sysconfig
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -101,6 +102,8 @@ def _launch(folder: Path, options: list[str]) -> None:
     # Our one default setting opens the manual's pages typeset. The reader's own settings override it.
     paths = [os.environ.get("JUPYTER_CONFIG_PATH"), str(_PACKAGE / "_jupyter")]
     os.environ["JUPYTER_CONFIG_PATH"] = os.pathsep.join(filter(None, paths))
+    # As if the virtual environment were activated: nbgrader and `!pip` call programs by name.
+    os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)])
     ours = [f"--ServerApp.root_dir={folder}", f"--LabApp.default_url=/lab/tree/{_FIRST}"]
     if "--allow-root" not in options:
         ours.append("--allow-root")  # containers often have no other user

@@ -1,8 +1,10 @@
 """Generate the students' assignments from their sources: python tests/refresh_assignments.py"""
 
+import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -10,9 +12,10 @@ ASSIGNMENTS = Path(__file__).parents[1] / "notebooks" / "assignments"
 
 
 def nbgrader(course, *arguments):
-    run = subprocess.run(
-        [sys.executable, "-m", "nbgrader", *arguments], cwd=course, capture_output=True, text=True
-    )
+    # nbgrader calls alembic by name, and the virtual environment may not be activated.
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)])
+    command, environment = [sys.executable, "-m", "nbgrader", *arguments], os.environ | {"PATH": path}
+    run = subprocess.run(command, cwd=course, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
 
 
