@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hybridnb._checks import Array
-from hybridnb._model.definition import by_name
+from hybridnb._model.definition import chosen_variable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,9 +95,7 @@ class Density:
         return ax
 
     def _name(self, variable: str | None) -> str:
-        return next(
-            iter(self.centres if variable is None else by_name({variable: 0}, self.centres, "variable"))
-        )
+        return chosen_variable(variable, self.centres, "variable")
 
     def __repr__(self) -> str:
         times = "" if self.t is None else f"; times={len(self.t)}"

@@ -27,7 +27,7 @@ _MOST_FORCED = 10_000
 
 def exact_step(dynamics: Dynamics) -> None:
     moving = [x for x, drift in zip(dynamics.variables, dynamics.drift, strict=True) if drift != 0]
-    watched = [event.rate for event in dynamics.events] + [dynamics.target] * (dynamics.target is not None)
+    watched = [event.rate for event in dynamics.events] + [dynamics.target]
     if not all(dynamics.affine):
         _thinning_step(dynamics, RungeKutta)
     elif any(formula.has(TIME, *moving) for formula in watched if formula is not None):

@@ -56,7 +56,7 @@ def scheduler() -> Callable[..., None]:
 
 
 def _scheduler_source() -> str:
-    from hybridnb._kernels.scheduler import source  # importing numba takes longer than a cached run
+    from hybridnb._kernels.scheduler import source  # needed only when the cache lacks it
 
     return source()
 

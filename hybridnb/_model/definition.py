@@ -207,3 +207,8 @@ def _read_step(key: Any) -> int:
     if step == 0:
         raise ValueError("The step 0 in rates goes nowhere. Use steps such as +1 and -1.")
     return step
+
+
+def chosen_variable(variable: Any, variables: Iterable[str], what: str) -> str:
+    """The name that `variable` stands for, or the first if it is None."""
+    return next(iter(variables if variable is None else by_name({variable: None}, variables, what)))

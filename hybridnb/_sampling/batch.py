@@ -115,13 +115,14 @@ class Batch:
         key = np.random.SeedSequence(job.seed).generate_state(3, np.uint64)
         orders[layout.KEY : layout.KEY + 3] = key.view(np.int64)
 
-        self._memory, self._doubt = _aligned_zeros(layout.LANES * kernel.rows), np.zeros(1)
+        self._groups = _aligned_zeros(layout.LANES * kernel.rows).reshape(-1, kernel.rows, kernel.width)
+        self._doubt = np.zeros(1)
         values, table = job.constants(), np.zeros(1)
         if kernel.table_entries:
             table = evaluate(job.model, kernel.table_entries, np.zeros(len(job.model.variables)), n=0)
         constants = np.array([values[name] for name in kernel.constant_names], float)
         inputs = map(np.ascontiguousarray, (constants, table, job.times, job.starts, np.cumsum(job.weights)))
-        self._arrays = [orders, self._memory, self._memory, *inputs, *output, self._doubt]  # kept alive here
+        self._arrays = [orders, self._groups, self._groups, *inputs, *output, self._doubt]  # kept alive here
         self._addresses = [kernel.address, *(array.ctypes.data for array in self._arrays)]
         self._rounds, self._earlier = 0, dict[float, float]()
 
@@ -145,7 +146,7 @@ class Batch:
         run(*self._addresses, self.job.unit)
         self.orders[layout.BUDGET] = 1 + budget * min(4, _TURN_SECONDS / (perf_counter() - began + 1e-9))
         if (lane := self.orders[layout.FAULTY_LANE]) >= 0:
-            raise ValueError(describe(self.job.model, self._lanes()[lane]))
+            raise ValueError(describe(self.job.model, self._lane(lane)))
         self._rounds += min(budget, self.orders[layout.LOGGED] or budget)
         if self._rounds > _STANDSTILL_ROUNDS:
             self._check_that_time_passes()
@@ -154,15 +155,14 @@ class Batch:
         now = dict(zip(self._row(layout.PATH), self._row(layout.TIME), strict=True))
         for lane, (path, time) in enumerate(now.items()):
             if time - self._earlier.get(path, -math.inf) <= _STANDSTILL_ADVANCE * time:
-                raise ValueError(describe(self.job.model, self._lanes()[lane], STANDSTILL))
+                raise ValueError(describe(self.job.model, self._lane(lane), STANDSTILL))
         self._rounds, self._earlier = 0, now
 
-    def _lanes(self) -> Array:
-        groups = self._memory.reshape(-1, self.kernel.rows, self.kernel.width)
-        return groups.transpose(0, 2, 1).reshape(layout.LANES, -1)
+    def _lane(self, lane: int) -> Array:
+        return self._groups[lane // self.kernel.width, :, lane % self.kernel.width]
 
     def _row(self, row: int) -> Array:
-        return self._lanes()[: self.orders[layout.ACTIVE], row]
+        return self._groups[:, row].ravel()[: self.orders[layout.ACTIVE]]
 
 
 def _aligned_zeros(size: int) -> Array:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hybridnb._checks import Array
-from hybridnb._model.definition import by_name
+from hybridnb._model.definition import chosen_variable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,9 +28,7 @@ class _Record:
         return self.x[..., self.variables.index(self._name(variable))]
 
     def _name(self, variable: Any) -> str:
-        if variable is None:
-            return self.variables[0]
-        return next(iter(by_name({variable: None}, self.variables, "The choice of variable")))
+        return chosen_variable(variable, self.variables, "The choice of variable")
 
     def _axes(self, ax: Axes | None, variable: Any) -> Axes:
         from hybridnb.figures._style import axes_or_new
