@@ -42,10 +42,8 @@ class jit:
         signature, function = tuple(map(numba.typeof, arguments)), self.function
         with _lock:
             if signature not in self._versions:
-                # numba freezes the global numbers that a function reads, and does not notice if they change.
-                frozen = {
-                    name: value for name, value in function.__globals__.items() if isinstance(value, int)
-                }
+                # numba freezes the global numbers and functions that it reads, and does not notice a change.
+                frozen = {name: _version(value) for name, value in function.__globals__.items()}
                 key = _key(function, signature, frozen)
                 self._versions[signature] = _compile(numba.njit, function, signature, key, nogil=True)
         return self._versions[signature]
@@ -78,13 +76,18 @@ def _emit_step(_typing_context: Any, arguments: Any) -> Any:
     return types.int64(arguments), emit
 
 
+def _version(value: Any) -> Any:
+    """What tells a number or a function from its earlier selves."""
+    if inspect.isfunction(value):
+        source = inspect.getfile(value)
+        return source, os.path.exists(source) and os.path.getmtime(source)
+    return value if isinstance(value, int | float) else None
+
+
 def _key(function: Callable[..., Any], *identity: Any) -> str:
     """A hash of all that the machine code depends on, so that an entry of the cache never goes stale."""
-    source = inspect.getfile(function)
-    versions = numba.__version__, sys.version, source, os.path.getmtime(source)
-    return hashlib.sha256(repr((function.__name__, identity, versions, cpu.target())).encode()).hexdigest()[
-        :32
-    ]
+    parts = function.__name__, _version(function), identity, numba.__version__, sys.version, cpu.target()
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
 def _compile(decorator: Any, function: Callable[..., Any], signature: Any, key: str, **options: Any) -> Any:

@@ -23,7 +23,10 @@ from hybridnb._codegen.values import (
     fma,
     sqrt,
     where,
+    where_rarely,
 )
+
+SMALL_EXPONENT = 0.35  # as far as the polynomial for eˣ holds
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
 _BIAS = 1023  # of a double's exponent
@@ -57,7 +60,7 @@ def _polynomial(x: Real, coefficients: Sequence[float]) -> Any:
     return fma(odd, x, even)
 
 
-def exp_and_expm1(x: Real) -> tuple[Real, Real]:
+def _exp_and_expm1(x: Real) -> tuple[Real, Real]:
     """eˣ = 2ᵏ·eʳ, where r = x − k·ln 2 and |r| ≤ ½ ln 2."""
     x = at_most(at_least(x, _EXP_UNDERFLOWS), _EXP_OVERFLOWS)
     offset = _ROUNDER + 2 * _BIAS
@@ -78,16 +81,21 @@ def exp_and_expm1(x: Real) -> tuple[Real, Real]:
 
 
 def exp(x: Real) -> Real:
-    return exp_and_expm1(x)[0]
+    return _exp_and_expm1(x)[0]
 
 
 def expm1(x: Real) -> Real:
-    return exp_and_expm1(x)[1]
+    return _exp_and_expm1(x)[1]
 
 
 def exprel(x: Real) -> Real:
     """(eˣ − 1)/x, which is 1 at 0."""
     return where(x.equals(0.0), 1.0, expm1(x) / at_most(x, _EXP_OVERFLOWS))
+
+
+def small_exprel(x: Real) -> Real:
+    """`exprel` for |x| ≤ SMALL_EXPONENT, which needs no reduction."""
+    return fma(x, _polynomial(x, series.EXP), 1.0)
 
 
 def _log_from_parts(mantissa: Real, exponent: Real, coefficients: Sequence[float]) -> Any:
@@ -145,16 +153,7 @@ def _sin_or_cos(name: str, x: Real) -> Real:
     sign_bit = rounded.as_bits() << 63
     signed = (sine.as_bits() ^ sign_bit).as_real()
     value = at_least(at_most(signed, 1.0), -1.0)
-
-    code, huge = builder(), abs(x) > _LARGEST_PHASE
-    before = code.block
-    with code.if_then(huge.anywhere()):
-        mended = where(huge, _from_c_library(name, x), value)
-        inside = code.block
-    merged = code.phi(value.ir.type)
-    merged.add_incoming(value.ir, before)
-    merged.add_incoming(mended.ir, inside)
-    return Real(merged)
+    return where_rarely(abs(x) > _LARGEST_PHASE, lambda: _from_c_library(name, x), value)
 
 
 def tanh(x: Real) -> Real:

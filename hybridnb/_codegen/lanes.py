@@ -22,6 +22,7 @@ from hybridnb._codegen.values import (
     Real,
     Value,
     builder,
+    seldom,
     vector,
     where,
     writing,
@@ -114,7 +115,7 @@ class Lanes:
         """Code that changes only these lanes, and is skipped if there are none. Its values die with it."""
         mask = condition & (self._masks[-1] if self._masks else self._live)
         self._masks.append(mask)
-        with builder().if_then(mask.anywhere()):
+        with builder().if_then(seldom(mask)):
             yield
         self._masks.pop()
 
@@ -143,7 +144,8 @@ class Lanes:
             code = builder()
             first_block = code.block
             lane_numbers = ir.Constant(vector(INT64), list(range(self.width)))
-            self._live = Mask.of(code.icmp_signed("<", lane_numbers, _broadcast(code, self._active)))
+            active = self._active if self.width > 1 else INT64(1)  # known, so that LLVM drops the masks
+            self._live = Mask.of(code.icmp_signed("<", lane_numbers, _broadcast(code, active)))
             rounds = self.repeat(lambda _: step(), self._most_rounds)
             for cell, home in self._cells.values():
                 code.store(code.load(cell), home, align=8)

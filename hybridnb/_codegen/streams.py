@@ -48,10 +48,10 @@ class Stream:
         """
         while True:
             uniform, angle, sign = self._split_draw()
-            yield from _box_muller(single_log(uniform), angle, sign)
+            yield from map(Single.widened, _box_muller(single_log(uniform), angle, sign))
 
     def normal_pairs(self, lines: ir.Value, most_lines: int) -> Table:
-        """A pair for each line. A CPU overlaps the turns of short loops best, so this takes three."""
+        """Two singles a line. A CPU overlaps the turns of short loops best, so this takes three."""
         parts = self.lanes.tabulate(lambda _: self._split_draw(), lines, most_lines)
         logs = self.lanes.tabulate(lambda line: [single_log(parts(line)[0])], lines, most_lines)
         return self.lanes.tabulate(lambda line: _box_muller(*logs(line), *parts(line)[1:]), lines, most_lines)
@@ -72,6 +72,6 @@ class Stream:
         return drawn
 
 
-def _box_muller(log_uniform: Single, angle: Single, sign: Word) -> tuple[Real, Real]:
+def _box_muller(log_uniform: Single, angle: Single, sign: Word) -> tuple[Single, Single]:
     radius, (sine, cosine) = sqrt(log_uniform * -2.0), sincos(angle)
-    return (radius * sine).widened(), (radius * (cosine.as_bits() ^ sign).as_real()).widened()
+    return radius * sine, radius * (cosine.as_bits() ^ sign).as_real()

@@ -20,6 +20,7 @@ from hybridnb._codegen import cpu
 
 DOUBLE, INT64, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
+_FLAG = ir.IntType(1)
 _WHOLE = 2.0**52  # from here on, doubles are whole numbers
 
 _builder: ContextVar[ir.IRBuilder] = ContextVar("where instructions go")
@@ -238,6 +239,25 @@ def finite(x: Real) -> Mask:
 def where(condition: Mask, chosen: Any, otherwise: Any) -> Any:
     kind = type(chosen) if isinstance(chosen, Value) else Real
     return kind(builder().select(_flags(condition.ir), kind(chosen).ir, kind(otherwise).ir))
+
+
+def seldom(condition: Mask) -> ir.Value:
+    """Whether it holds in some lane. LLVM is told not to expect so, and keeps its registers for the rest."""
+    expect = declare("llvm.expect.i1", _FLAG, [_FLAG, _FLAG])
+    return builder().call(expect, [condition.anywhere(), _FLAG(0)])
+
+
+def where_rarely(condition: Mask, chosen: Callable[[], Real], otherwise: Real) -> Real:
+    """`where`, for a costly choice that is worked out only if some lane wants it."""
+    code = builder()
+    before = code.block
+    with code.if_then(seldom(condition)):
+        mixed = where(condition, chosen(), otherwise)
+        inside = code.block
+    merged = code.phi(otherwise.ir.type)
+    merged.add_incoming(otherwise.ir, before)
+    merged.add_incoming(mixed.ir, inside)
+    return Real(merged)
 
 
 def at_most(x: Number, limit: Number) -> Real:

@@ -73,28 +73,30 @@ class Job:
             columns += state.LEVELS + columns
         return Output(t, np.empty((*shape, columns)), np.empty(shape, np.int32))
 
-    def kernel(self) -> Kernel:
+    @property
+    def problem(self) -> Problem:
         equations = self.model._equations
         walls = tuple(
             (low > -math.inf and not equations.counted, high < math.inf) for low, high in self.model._walls
         )
         fixed_step = bool(equations.noise) and self.dt is not None
-        return kernel_for(Problem(equations, walls, self.target, fixed_step), self.paths)
+        return Problem(equations, walls, self.target, fixed_step, logged=self.mode == TRACE)
+
+    def kernel(self) -> Kernel:
+        return kernel_for(self.problem, self.paths)
 
     def constants(self) -> dict[Hashable, float | None]:
         """The parameters, the walls, and each `Constant` of `LaneState`."""
         model = self.model
-        interrupted = bool(model._equations.transitions) or self.target is not None
         return {
             **{symbol(name): value for name, value in model._values.items()},
             **{("wall", i, side): ends[side > 0] for i, ends in enumerate(model._walls) for side in (-1, 1)},
             "horizon": self.times[-1],
             "states": model.states,
             "given_dt": self.dt,
-            "steps_in_a_run": steps_in_a_run(self.dt, self.times, interrupted=interrupted),
+            "steps_in_a_run": steps_in_a_run(self.problem, self.dt, self.times),
             "checked_paths": _CHECKED_PATHS if self.one_start else math.inf,
             "last_cursor": len(self.times) - 1 if self.mode == ENSEMBLE else 0,
-            "logs_jumps": self.mode == TRACE,
         }
 
     def plan(self, kernel: Kernel) -> Plan:

@@ -30,6 +30,7 @@ class Problem(NamedTuple):
     walls: tuple[tuple[bool, bool], ...]
     target: Boolean | None
     fixed_step: bool
+    logged: bool = False  # whether the scheduler must see every jump
 
 
 def transitions_of(equations: Equations) -> list[Transition]:

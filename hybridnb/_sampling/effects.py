@@ -1,7 +1,6 @@
 """Carry out the effects of transitions, and check where they lead."""
 
-from collections.abc import Sequence
-from itertools import count, repeat
+from collections.abc import Iterator, Sequence
 
 import sympy as sp
 
@@ -36,32 +35,35 @@ def apply_effects(dynamics: Dynamics, chosen: Sequence[Mask]) -> None:
     if not dynamics.counted:
         end = _checked(dynamics, start, end, chosen)
     lanes.x = end
-    if lanes.width == 1:  # only one path is ever logged
+    if dynamics.problem.logged:
         for row, value in zip(lanes.before_jump_rows, start, strict=True):
             lanes[row] = value
 
 
 def _checked(dynamics: Dynamics, start: list[Real], end: list[Real], chosen: Sequence[Mask]) -> list[Real]:
-    """An event must leave each variable finite and within its walls."""
-    lanes, faults = dynamics.lanes, []
-    effects = [dict(transition.effect) for transition in dynamics.transitions]
-    for i, name in enumerate(dynamics.variables):
-        changes = [effect[name] - name for effect in effects if name in effect]
-        if not changes:
-            continue
-        if not all(change.is_number for change in changes):
-            faults.append((~finite(end[i]) & finite(start[i]), end[i]))
-        for side, wall in dynamics.walls(i).items():
-            faults.append(((end[i] - wall) * side > LANDING_ERROR * abs(start[i]), end[i]))
-        _arrive_by_landing(dynamics, name, start[i], end[i])
+    """Report an event that leads to no allowed place, and undo it."""
+    faults = [(wrong, end[i]) for i, x in enumerate(start) for wrong in _faults(dynamics, i, x, end[i])]
     if not faults:
         return end
     failed = some(wrong for wrong, _ in faults)
-    with lanes.only(failed):
-        culprit = total(map(where, chosen, count(), repeat(0.0)))
+    with dynamics.lanes.only(failed):
+        culprit = total(where(mask, index, 0.0) for index, mask in enumerate(chosen))
         for wrong, value in faults:
-            lanes.fail(wrong, BAD_EFFECT, culprit, value)
-    return list(map(where, repeat(failed), start, dynamics.inside(end)))
+            dynamics.lanes.fail(wrong, BAD_EFFECT, culprit, value)
+    return [where(failed, old, new) for old, new in zip(start, dynamics.inside(end), strict=True)]
+
+
+def _faults(dynamics: Dynamics, i: int, start: Real, end: Real) -> Iterator[Mask]:
+    """An event must leave variable i finite and within its walls."""
+    name = dynamics.variables[i]
+    changes = [new - name for jump in dynamics.transitions for x, new in jump.effect if x == name]
+    if not changes:
+        return
+    _arrive_by_landing(dynamics, name, start, end)
+    if not all(change.is_number for change in changes):
+        yield ~finite(end) & finite(start)
+    for side, wall in dynamics.walls(i).items():
+        yield (end - wall) * side > LANDING_ERROR * abs(start)
 
 
 def _arrive_by_landing(dynamics: Dynamics, name: sp.Symbol, start: Real, end: Real) -> None:

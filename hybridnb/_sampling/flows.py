@@ -8,17 +8,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import RK45
 
-from hybridnb._codegen.elementary import exp_and_expm1
+from hybridnb._codegen.elementary import SMALL_EXPONENT, exp, small_exprel
 from hybridnb._codegen.formulas import Formulas
 from hybridnb._codegen.intervals import Interval, Span, choose, high, hull, low, width
 from hybridnb._codegen.roughness import rough
-from hybridnb._codegen.values import Mask, Real, at_least, at_most, finite, fma, greatest, sqrt, where
+from hybridnb._codegen.values import (
+    Mask,
+    Real,
+    at_least,
+    at_most,
+    finite,
+    fma,
+    greatest,
+    sqrt,
+    where,
+    where_rarely,
+)
 from hybridnb._sampling.dynamics import Dynamics
 from hybridnb._sampling.scales import ROUNDING, running_range
 
 _SPACING, _TINY = 2.0**-52, 1e-300  # of doubles: relative, and the least that is safe to divide by
-_STRAIGHT = 2.0**-60  # for |bt| below this, (eᵇᵗ − 1)/b rounds to t
-_NEAR_GOAL = -0.5  # for bt below this, the form that starts from the goal loses fewer digits
 _MOST_GROWTH, _AIMED_GROWTH = 1.7, 1.5  # bt in one window. The box holds up to 1.79
 
 _TOLERANCE = 1e-10  # relative, in one step
@@ -59,16 +68,18 @@ class ClosedForm:
 
     def _relaxed(self, x: Real, speed: Real, a: Real, b: Real, span: Real) -> Real:
         """One form keeps its digits as b → 0, and another as x nears its goal −a/b."""
-        exponent, inverse = b * span, 1.0 / b
-        decay, change = exp_and_expm1(exponent)
-        from_start = fma(speed, where(abs(exponent) < _STRAIGHT, span, change * inverse), x)
-        goal = -a * inverse
-        gap = x - goal
-        if self.dynamics.target is not None:  # rounding must not land on a goal that is only a limit
-            least_gap = fma(abs(goal), _SPACING, _TINY)
-            decay = at_least(decay, at_most(least_gap / abs(gap), 1.0))
-        from_goal = fma(gap, decay, goal)
-        return where(speed.equals(0.0), x, where(exponent < _NEAR_GOAL, from_goal, from_start))
+        exponent = b * span
+
+        def from_goal() -> Real:
+            goal, decay = -a * (1.0 / b), exp(exponent)
+            gap = x - goal
+            if self.dynamics.target is not None:  # rounding must not land on a goal that is only a limit
+                least_gap = fma(abs(goal), _SPACING, _TINY)
+                decay = at_least(decay, at_most(least_gap / abs(gap), 1.0))
+            return where(speed.equals(0.0), x, fma(gap, decay, goal))
+
+        from_start = fma(speed * span, small_exprel(exponent), x)
+        return where_rarely(abs(exponent) > SMALL_EXPONENT, from_goal, from_start)
 
     def box(self) -> list[Span]:
         """It takes no exponential: (eᶻ − 1)/z is below 1 and 1/|z| for z < 0, and below 1 + z up to 1.7."""

@@ -22,9 +22,9 @@ def rates_of(dynamics: Dynamics, at: Formulas) -> list[Any]:
     for transition in dynamics.transitions:
         rate = at(transition.rate)
         for name, value in transition.effect:
-            step = (value - name).xreplace({OMEGA: 1})
             if name != STATE and not dynamics.counted:
                 continue
+            step = (value - name).xreplace({OMEGA: 1})
             if step.is_negative:
                 rate = choose(counts[name] >= -int(step), rate, Real(0.0))
             elif step.is_positive and name == STATE:

@@ -66,8 +66,8 @@ def _recording_step(dynamics: Dynamics) -> Mask:
     """Advance towards the next output time, and record the paths that reach it."""
     lanes = dynamics.lanes
     jumped = _advance(dynamics)
-    if lanes.width == 1:
-        lanes.flag(jumped & (lanes.logs_jumps > 0.0), JUMPED)
+    if dynamics.problem.logged:
+        lanes.flag(jumped, JUMPED)
     with lanes.only((lanes.time >= lanes.stop) & (lanes.cursor < lanes.last_cursor)):
         # The other lanes write too, which saves a branch for each. They write again when their time comes.
         slot = (lanes.first_slot + lanes.cursor).as_index()
@@ -87,8 +87,8 @@ def _passage_step(dynamics: Dynamics) -> Mask:
     with lanes.only(already_there):
         go_back()
         lanes.status = HIT
-    if lanes.width == 1:  # on the way to a target, the log takes every step
-        lanes.flag(lanes.logs_jumps > 0.0, JUMPED)
+    if dynamics.problem.logged:  # on the way to a target, the log takes every step
+        lanes.flag(Mask(True), JUMPED)
     lanes.flag(lanes.time >= lanes.stop, AT_OUTPUT)
     with lanes.only(lanes.status.equals(AT_OUTPUT)):  # no next step will look
         lanes.flag(dynamics.now().truth(dynamics.target).surely, HIT)

@@ -6,6 +6,7 @@ moment. A run of plain steps, with no jump, output or target in them, precedes e
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -28,7 +29,7 @@ from hybridnb._codegen.values import (
 from hybridnb._sampling import scales, step_checks, step_control
 from hybridnb._sampling.boundaries import Boundaries
 from hybridnb._sampling.crossing import stop_at_target
-from hybridnb._sampling.dynamics import Dynamics
+from hybridnb._sampling.dynamics import Dynamics, Problem
 from hybridnb._sampling.jumps import Rates
 from hybridnb._sampling.schemes import Step
 from hybridnb._sampling.state import HIT
@@ -36,17 +37,24 @@ from hybridnb._sampling.walls import reflected
 from hybridnb._validation import Array
 
 # Steps in a run. A longer one spreads the general step's cost, but a lane that must stop idles for the rest.
-_ADAPTIVE_RUN, _INTERRUPTED_RUN, _LONGEST_RUN = 8, 25, 50
+_ADAPTIVE_RUN, _INTERRUPTED_RUN, _LONGEST_RUN = 8, 25, 100
 _ROUNDING = 1e-9  # an interval this much over a whole number of steps needs no further one
 _MOST_STEPS = 2.0**52  # that can be counted
 
 
-def steps_in_a_run(dt: float | None, times: Array, *, interrupted: bool) -> int:
+def _longest_run(problem: Problem) -> int:
+    """The normal numbers of a run are drawn ahead, and should fit in the CPU's nearest cache."""
+    if problem.equations.transitions or problem.target is not None:
+        return _INTERRUPTED_RUN
+    return max(_INTERRUPTED_RUN, _LONGEST_RUN // math.ceil(len(problem.equations.noise) / 2))
+
+
+def steps_in_a_run(problem: Problem, dt: Any, times: Array) -> int:
     """An even number of plain steps, such that whole runs fill the time between outputs."""
-    if dt is None:
+    if not problem.fixed_step:
         return _ADAPTIVE_RUN
     between_outputs = np.clip(times[-1] / dt / max(1, np.count_nonzero(times)), 3, _MOST_STEPS)
-    runs = math.ceil(between_outputs / (_INTERRUPTED_RUN if interrupted else _LONGEST_RUN))
+    runs = math.ceil(between_outputs / _longest_run(problem))
     return 2 * math.ceil((between_outputs / runs - 1) / 2)
 
 
@@ -97,13 +105,14 @@ def _plain_steps(dynamics: Dynamics, boundaries: Boundaries, dt: Real) -> None:
         lanes.move(taken, reflected(dynamics, step.x, step.end(normals), step.middle, dt, taken))
 
     def steps(line: ir.Value) -> None:
-        normals = (normal for pairs in tables for normal in pairs(line))
+        normals = (normal.widened() for pairs in tables for normal in pairs(line))
         for k in range(together):
             one_step(fma(in_every_lane(line), together, k), normals)
 
     lines = (lanes.steps_in_a_run * (1 / together)).as_index().in_lane(0)
     pairs_in_a_line = together * len(dynamics.noise) // 2
-    tables = [lanes.random.normal_pairs(lines, _LONGEST_RUN // together) for _ in range(pairs_in_a_line)]
+    most_lines = _longest_run(dynamics.problem) // together
+    tables = [lanes.random.normal_pairs(lines, most_lines) for _ in range(pairs_in_a_line)]
     boundaries.release()
     lanes.repeat(steps, lines)
 

@@ -84,7 +84,6 @@ class LaneState(Lanes):
     steps_in_a_run = Constant()
     checked_paths = Constant()  # how many of the first paths check the given dt
     last_cursor = Constant()  # the step records the outputs before this one, and the scheduler the rest
-    logs_jumps = Constant()
 
     def __init__(self, width: int, variables: int) -> None:
         self.x_rows = range(FIRST_VARIABLE, FIRST_VARIABLE + variables)

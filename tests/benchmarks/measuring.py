@@ -35,8 +35,10 @@ def wall_timed(function, *arguments):
 
 def in_turns(*rivals, turns=ROUNDS):
     """The best run of each rival, which is a function that returns its seconds and its result."""
-    rounds = [[rival() for rival in rivals] for _ in range(turns)]
-    return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
+    best = [rival() for rival in rivals]
+    for _ in range(turns - 1):  # the others are dropped at once, or each run would wait for fresh memory
+        best = [min(run, rival(), key=lambda run: run[0]) for run, rival in zip(best, rivals, strict=True)]
+    return best
 
 
 def in_new_process(function, *arguments, **environment):
