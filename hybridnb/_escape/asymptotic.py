@@ -44,7 +44,8 @@ _IMPASSABLE = 1e9  # stands for an infinite climb, so that heights can still be 
 _NO_BARRIER = "no barrier's top (an unstable fixed point) lies between x0 and the target"
 _ACCURACY = 0.25  # textbook models are still 20% off at barriers of 1 to 3 times ε, where people use it
 _POPULATION_FACTOR = 3.5  # what is allowed instead for a population of channels: see `_check`
-_MOST_CHECKED = 101  # states; with more, the backward equation costs many times the formula
+_COARSEST = 50  # the backward equation's cost goes as states³·(barrier/ε + this)
+_CHEAP, _COSTLY = 2e6, 2e8  # at these costs it takes about as long as the formula, and ten times as long
 _LOW_BARRIER = 0.5  # in units of ε. Below it, the top and the well are not apart at all
 
 
@@ -85,14 +86,14 @@ def _does_not_apply(reason: str) -> ValueError:
 
 
 def _check(line: Line, weights: Array, time: float, formula: _Formula) -> None:
-    """Warn if the formula misses the backward equation or, in a long chain, if its next order is large."""
+    """Warn if the formula misses the backward equation or, if that is costly, has a large next order."""
     in_range = formula.barrier > _LOW_BARRIER and not formula.near_top
-    if line.model.states > _MOST_CHECKED:
-        # In log T = Φ/ε − log k + …, each term is smaller than the last by about the same factor.
-        next_order = (1 + formula.amplitude**2) / formula.barrier / 2
-        accurate, finding = in_range and next_order < _ACCURACY, "may be far off"
-    else:
-        exact = backward_time(line, weights)
+    # In log T = Φ/ε − log k + …, each term is smaller than the last by about the same factor.
+    next_order = (1 + formula.amplitude**2) / formula.barrier / 2
+    accurate, finding = in_range and next_order < _ACCURACY, "may be far off"
+    # That is pessimistic, so it is worth more work to avoid a needless warning.
+    if line.model.states**3 * (formula.barrier + _COARSEST) < (_CHEAP if accurate else _COSTLY):
+        exact = backward_time(line, weights, _ACCURACY)
         accurate = abs(time / exact - 1) <= _ACCURACY
         finding = f"gives {time:.3g}, and the backward equation {exact:.3g}"
         # The error grows with the number of channels, and a sweep of that number is after the exponent.

@@ -18,9 +18,9 @@ from hybridnb._validation import Array, warn_accuracy
 
 MAX_STATES = 501  # the cost is cubic in the states, and half a minute here
 _ACCURACY, _ACCURACY_WITH_MANY_STATES = 1e-3, 1e-2  # promised for up to two states, and for more
-_MOST_WORK = 5e10  # operations on one mesh: a few seconds
+_AMPLE_WORK, _MOST_WORK = 5e9, 5e10  # operations on one mesh: under a second, and a few seconds
 _MOST_CELLS = 300_000  # and some hundred megabytes
-_LEAST_EFFORT = 1e-3  # of those limits. While meshes are cheap, the aim is that much below the promise
+_LEAST_EFFORT = 1e-3  # of what is ample. While meshes are cheap, the aim is that much below the promise
 _PARTS = sorted(first * 2**power for first in (1, 3) for power in range(20))  # 1, 2, 3, 4, 6, 8, 12, …
 _FITTED = 5  # meshes, which fix a quotient of two quadratics
 _OVERFLOWS_FROM = 8  # parts; on a coarser mesh an overflow may be the mesh's own error
@@ -35,10 +35,10 @@ class _Estimate(NamedTuple):
     log_time: float
     decay: float  # the least fall in log time from one shell to the next. With none, the mean diverges
     tail_error: float  # from taking that fall to go on for ever
-    effort: float  # the cost of the finest mesh, as a share of the limits
+    effort: float  # the cost of the finest mesh, as a share of what is ample
 
 
-def backward_time(line: Line, weights: Array) -> float:
+def backward_time(line: Line, weights: Array, accuracy: float | None = None) -> float:
     """The mean time, with a warning if the finest affordable mesh leaves it in doubt."""
     if line.model.states > MAX_STATES:
         raise ValueError(
@@ -50,7 +50,8 @@ def backward_time(line: Line, weights: Array) -> float:
     if wait == math.inf or not weights.any():
         return wait
     scheme = covering_scheme(line, ends, weights)
-    return wait + _extrapolated(scheme) if scheme else math.inf
+    promised = _ACCURACY if line.model.states <= 2 else _ACCURACY_WITH_MANY_STATES
+    return wait + _extrapolated(scheme, accuracy or promised) if scheme else math.inf
 
 
 def _wait_at_start(line: Line, weights: Array, *, pinned: bool) -> tuple[float, Array]:
@@ -67,9 +68,8 @@ def _wait_at_start(line: Line, weights: Array, *, pinned: bool) -> tuple[float, 
     return float(rows[-1, -1]), rows[-1, states : 2 * states]
 
 
-def _extrapolated(scheme: Scheme) -> float:
+def _extrapolated(scheme: Scheme, accuracy: float) -> float:
     """Cut the cells ever finer, until the limit of log T as their width tends to zero has settled."""
-    accuracy = _ACCURACY if scheme.line.model.states <= 2 else _ACCURACY_WITH_MANY_STATES
     result = converged(
         _estimates(scheme),
         _error,
@@ -105,7 +105,8 @@ def _estimates(scheme: Scheme) -> Iterator[_Estimate]:
     """One estimate for each doubling of the resolution, while that is affordable."""
     # The sweep eliminates one layer for a cell and about five for a doubling, each in cubic time.
     work = (1 + 5 * scheme.doublings).sum() * (scheme.line.model.states + ZONES) ** 3
-    effort = max(work / _MOST_WORK, len(scheme.mesh.nodes) / _MOST_CELLS)
+    crowding = len(scheme.mesh.nodes) / _MOST_CELLS
+    effort, spent = max(work / _AMPLE_WORK, crowding), max(work / _MOST_WORK, crowding)
     solved: dict[int, Array] = {}
     for parts in _PARTS:
         times = scheme.times(parts)
@@ -117,7 +118,7 @@ def _estimates(scheme: Scheme) -> Iterator[_Estimate]:
         if len(solved) >= _FITTED - 2 and len(solved) % 2:
             latest = list(solved)[-_FITTED:]
             yield _estimate(1 / np.array(latest), np.array([solved[k] for k in latest]), effort * parts)
-            if len(solved) > _FITTED and effort * parts > 1:
+            if len(solved) > _FITTED and spent * parts > 1:
                 return
 
 

@@ -37,7 +37,8 @@ def mean_passage_time(
         "backward" solves the backward equation on a mesh that it chooses and refines: to 0.1% for
         one or two states and 1% for more, up to 501 states. "asymptotic" is the weak-noise formula
         C·exp(ΔΦ/ε) with its prefactor C, for a target beyond the top of a barrier. Its relative
-        error is of order ε, and it does not depend on n0. It warns if that error is over 25%.
+        error is of order ε, and it does not depend on n0. It warns if that error is over 25%;
+        or, where `states` is a formula such as "N + 1", if it is over a factor of 3.5.
 
     Returns
     -------

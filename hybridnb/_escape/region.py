@@ -1,5 +1,6 @@
 """How far a path can go on each side of x0, before it meets the target."""
 
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ class End(NamedTuple):
 Ends = tuple[End, End]
 
 
+@lru_cache(maxsize=1)  # the asymptotic formula and its check both ask
 def find_ends(line: Line) -> Ends:
     """The ends to the left and to the right of x0."""
     low, high = line.walls

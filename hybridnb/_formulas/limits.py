@@ -20,6 +20,13 @@ _TINY = 1e-300  # within this of its zero, x·log x is taken as x·log(_TINY)
 _ORIGIN = 1e-150  # values below this count as zero, where a product of two of them underflows
 _MOST_NODES = 300  # in the denominators of one product or sum; the search takes their square
 _MOST_POLES = 12  # in a sum that is searched for poles that cancel
+# Besides 0, the first arguments at which these are 0 or ±1. An angle may run over (−π, π) or (0, 2π).
+_ROUND_ARGUMENTS = {
+    sp.Pow: (1, -1),
+    sp.log: (1,),
+    sp.sin: (sp.pi, -sp.pi, 2 * sp.pi),
+    sp.cos: (sp.pi / 2, -sp.pi / 2, sp.pi, 3 * sp.pi / 2),
+}
 _Z = sp.Dummy("z", real=True)
 
 
@@ -48,8 +55,18 @@ def _mended(formula: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> sp.Basic:
     for rule in (_cancel, _tame_logs, _cancel_if_equal):
         for point in points:
             if (mended := rule(point, formula)) is not None:
-                return _mended(mended, symbols)
+                return _mended_elsewhere(formula, _mended(mended, symbols), point, points)
     return _zero_at_origin(formula) if formula.is_Mul else formula
+
+
+def _mended_elsewhere(typed: sp.Expr, mended: sp.Expr, first: Point, points: list[Point]) -> sp.Expr:
+    """sin(πx)/(x − x²) is 0/0 at two points. Each later form holds half the way to the earlier points."""
+    centres = [first.centre]
+    for point in points:
+        if point.s == first.s and point.value(mended) is sp.nan and (near := _cancel(point, typed)):
+            mended = Removable(near, mended, *(2 * point.step / (point.centre - other) for other in centres))
+            centres.append(point.centre)
+    return mended
 
 
 def _zero_at_origin(product: sp.Expr) -> sp.Expr:
@@ -72,16 +89,16 @@ def _singular_parts(formula: sp.Basic) -> list[sp.Expr]:
 
 
 def _candidates(formula: sp.Expr) -> list[Point]:
-    """Where a denominator may vanish: at a zero of its parts or of a sum beside it, or where a base is 1."""
+    """Where a denominator may vanish: at a zero of its parts or of a sum beside it, or a round argument."""
     singular = _singular_parts(formula)
     nodes = [node for part in singular for node in sp.preorder_traversal(part.args[0])]
     if not 0 < len(nodes) <= _MOST_NODES or (formula.is_Add and len(singular) > _MOST_POLES):
         return []
     beside = islice(sp.ordered(formula.atoms(sp.Add)), _MOST_NODES) if formula.is_Mul else ()
     zeros = {*nodes, *beside, *(1 / part if part.is_Pow else log_argument(part) for part in singular)}
-    ones = {node.args[0] - 1 for node in (*singular, *nodes) if isinstance(node, sp.log | sp.Pow)}
+    others = {node.args[0] - u for node in (*singular, *nodes) for u in _ROUND_ARGUMENTS.get(node.func, ())}
     points: list[Point] = []
-    for zero in (*sp.ordered(zeros), *sp.ordered(ones - zeros)):
+    for zero in (*sp.ordered(zeros), *sp.ordered(others - zeros)):
         if isinstance(zero, sp.Expr) and not zero.is_Mul:
             shared = (s for s in _unknowns(zero) if sum(part.has(s, 1 / s) for part in formula.args) > 1)
             points += filter(None, (_root(zero, s) for s in sp.ordered(set(shared))))
