@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
+from hybridnb._formulas.limits import denominators
 from hybridnb._model.evaluation import destinations, diffusion, drift, evaluate, jump_rates
 from hybridnb._model.systems import HybridSystem
 from hybridnb._search import rounding_margin, switches
@@ -86,3 +87,7 @@ class Line:
     def switches(self, x: Array) -> Array:
         """Columns that change sign wherever the target or a formula changes branch."""
         return switches(self.model, x, self.target)
+
+    def denominators(self, x: Array) -> Array:
+        """Columns that change sign wherever a drift may have a pole."""
+        return evaluate(self.model, denominators(*self.model._equations.drift), x[:, None], n=0)[:, 0]

@@ -13,6 +13,9 @@ FAR = 1e30  # stands for infinity, and leaves room for its powers below overflow
 _PROBES = (1e3, 1e6)  # rounding margins from a place: there the coefficients keep five digits or more
 _SHRINKAGE = 0.999  # a smaller fall between the times from those probes may be due to rounding
 _CLOSE_PROBES = (1, 30)  # rounding margins, between which only a zero or a pole at the place itself shows
+_DOUBTS = 8  # units in the last place, by which a place may be off
+_POLE = 3  # between them, 1/distance changes by log 30
+_CLEAR_OF_POLE = 1e-9  # of the way to one that repels; paths spend the square of this share beyond
 _REGULAR = 0.4  # the most by which the logarithm of any other coefficient changes between them
 
 
@@ -49,7 +52,7 @@ def _find_end(line: Line, direction: int, wall: float) -> End:
         return line.mobility(x, direction).max(axis=1)
 
     def landmarks(x: Array) -> Array:
-        return np.column_stack([line.switches(x), mobility(x), line.is_defined(x)])
+        return np.column_stack([line.switches(x), line.denominators(x), mobility(x), line.is_defined(x)])
 
     low, high = sorted((line.x0, last))
     found = zeros(landmarks, scan(low, high, line.x0, 0.0, *peaks(line.model, low, high)))
@@ -71,12 +74,19 @@ def _find_end(line: Line, direction: int, wall: float) -> End:
             break
         if not attainable[i] and diffusing[i]:  # only a drift is against it, as in a ratchet
             return End(place, "open")
+        if not attainable[i] and activity_trend[i] > _POLE:  # the mesh must keep off it
+            return End(place - direction * _CLEAR_OF_POLE * abs(place - line.x0), "limit")
         if not attainable[i]:
             return End(place, "still" if still[i] or activity_trend[i] < -_REGULAR else "limit")
         if arrived[i] and singular[i] and i:
             return End(place, "singular")
         if stopped[i] or still[i]:
             return End(place, "trap" if still[i] and i else "closed")
+        if i and activity_trend[i] > _POLE and abs(noise_trend[i]) < _REGULAR:
+            raise ValueError(
+                f"Paths reach a pole of the drift at {place:.6g}, and the model does not say what happens "
+                "there. Make it a wall with bounds=, or a part of the target."
+            )
         if not defined[i]:
             return End(place, "open" if moving_on[i] else "closed")
     return End(last, "open")
@@ -89,7 +99,8 @@ def _is_attainable(line: Line, places: Array, direction: int) -> Array:
     """
     distance, drift, noise = _probe(line, places, direction, _PROBES)
     with np.errstate(all="ignore"):
-        speed = direction * drift + noise / distance[..., None]
+        doubt = np.abs(np.spacing(places)) / distance  # so that rounding cannot tip an exact balance
+        speed = direction * drift + noise * ((1 - _DOUBTS * doubt) / distance)[..., None]
         near, far = np.abs(distance / speed.max(axis=-1).clip(0))
     return near < _SHRINKAGE * far
 

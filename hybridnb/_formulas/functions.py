@@ -8,7 +8,7 @@ import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
 from sympy.logic.boolalg import Boolean
 
-from hybridnb._formulas.nodes import Factor, exp, exprel
+from hybridnb._formulas.nodes import Factor, Removable, exp, exprel
 from hybridnb._formulas.tokens import FormulaError
 
 MAX_EXPONENT = 1000  # SymPy works out powers of whole numbers exactly
@@ -86,7 +86,7 @@ def _unary(function: Callable[[sp.Expr], sp.Expr]) -> Callable[[sp.Expr], sp.Exp
     return lambda x: function(x)  # SymPy's own take further arguments, which would hide a decimal comma
 
 
-_SAME_IN_SYMPY = ["log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc"]
+_SAME_IN_SYMPY = ["log", "sqrt", "sin", "cos", "sinh", "cosh", "tanh", "erf", "erfc"]
 _INVERSES = ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
 FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
     **{name: _unary(getattr(sp, name)) for name in _SAME_IN_SYMPY},
@@ -108,6 +108,7 @@ FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
     "log10": lambda x: sp.log(x) / sp.log(10),
     "log1p": _unary(log1p),
     "expm1": _unary(expm1),
+    "tan": lambda x: Removable(sp.sin(x) / sp.cos(x), sp.tan(x)),  # so that its poles are seen
     "cot": lambda x: sp.cos(x) / sp.sin(x),
     "sec": lambda x: 1 / sp.cos(x),
     "csc": lambda x: 1 / sp.sin(x),

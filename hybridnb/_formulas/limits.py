@@ -4,7 +4,7 @@ Each product and sum is searched for points at which its denominators vanish. Wh
 can cancel that zero, the result is kept beside the typed form, in a `Removable`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
 
@@ -96,13 +96,24 @@ def _candidates(formula: sp.Expr) -> list[Point]:
         return []
     beside = islice(sp.ordered(formula.atoms(sp.Add)), _MOST_NODES) if formula.is_Mul else ()
     zeros = {*nodes, *beside, *(1 / part if part.is_Pow else log_argument(part) for part in singular)}
-    others = {node.args[0] - u for node in (*singular, *nodes) for u in _ROUND_ARGUMENTS.get(node.func, ())}
     points: list[Point] = []
-    for zero in (*sp.ordered(zeros), *sp.ordered(others - zeros)):
+    for zero in (*sp.ordered(zeros), *sp.ordered(round_zeros([*singular, *nodes]) - zeros)):
         if isinstance(zero, sp.Expr) and not zero.is_Mul:
             shared = (s for s in _unknowns(zero) if sum(part.has(s, 1 / s) for part in formula.args) > 1)
             points += filter(None, (_root(zero, s) for s in sp.ordered(set(shared))))
     return points
+
+
+def denominators(*formulas: sp.Expr) -> list[sp.Expr]:
+    """What vanishes at each pole of the formulas."""
+    return [
+        power.base for power in sp.ordered(sp.Tuple(*formulas).atoms(sp.Pow)) if not power.exp.is_positive
+    ]
+
+
+def round_zeros(parts: Iterable[sp.Basic]) -> set[sp.Expr]:
+    """Formulas that vanish where one of these parts has a round argument, such as x − π for sin(x)."""
+    return {part.args[0] - u for part in parts for u in _ROUND_ARGUMENTS.get(part.func, ())}
 
 
 def _unknowns(formula: sp.Expr) -> Iterator[sp.Expr]:

@@ -1,73 +1,121 @@
 """Boundaries that no true path can cross: the noise vanishes there, and the drift does not point through.
 
 A step's error can cross one. The path is then held on it, and the overshoot is taken out of the next
-steps. This is the full truncation scheme, which keeps the mean right.
+steps. This is the full truncation scheme, which keeps the mean right. A pole of the drift that
+repels is a boundary too, but it cannot hold a path, and so it reflects.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import sympy as sp
 
-from hybridnb._codegen.values import Real, at_least, at_most, total, where
-from hybridnb._formulas.symbols import STATE, ByState, degree
+from hybridnb._codegen.formulas import Formulas
+from hybridnb._codegen.intervals import low
+from hybridnb._codegen.values import Mask, Real, at_least, at_most, finite, fma, total, where
+from hybridnb._formulas.differences import value_at
+from hybridnb._formulas.limits import denominators, round_zeros
+from hybridnb._formulas.symbols import STATE, TIME, ByState, degree
 from hybridnb._sampling import scales
 from hybridnb._sampling.dynamics import Dynamics
 
+_BESIDE = 1e-3  # of the way from a pole to the path: there the pole outweighs the rest of the drift
+_FELLER = 0.49  # drift·distance over the variance, from ½ on, keeps paths from ever reaching a pole
+
+
+class _Boundary(NamedTuple):
+    """It lies where variable i equals `root`, and bounds the paths from below, from above, or both."""
+
+    i: int
+    root: sp.Expr
+    below: Mask
+    above: Mask
+
 
 @cache
-def _zeros(variance: sp.Expr, x: sp.Symbol, varying: tuple[sp.Symbol, ...]) -> list[tuple[sp.Expr, sp.Expr]]:
-    """Values of x at which the variance is zero in some state, each with the variance there.
+def _roots(formula: sp.Basic, x: sp.Symbol, varying: tuple[sp.Symbol, ...]) -> dict[sp.Expr, sp.Expr]:
+    """Values of x at which a part of the formula vanishes, each with that part.
 
-    They are sought among the roots of its linear and quadratic parts, the simplest of which is x itself.
+    The part must be quadratic in x alone, or linear in all that varies. The simplest is x itself.
     """
-    others, found = {STATE, *varying} - {x}, {}
-    for part in dict.fromkeys(sp.preorder_traversal(variance)):
-        simple = isinstance(part, sp.Expr) and not part.has(sp.Piecewise, *others)
-        for root in sp.roots(part, x) if simple and degree(part, [x]) in (1, 2) else ():
-            with suppress(TypeError, ValueError):  # SymPy will not compare the values at a pole
-                there = variance.xreplace({part: sp.S.Zero}).xreplace({x: root})
-                if there == 0 or any(0 in choice.options for choice in there.atoms(ByState)):
-                    found[root] = there
-    return list(found.items())
+    parts, others = set(sp.preorder_traversal(formula)), set(varying) - {x}
+    found: dict[sp.Expr, sp.Expr] = {}
+    for part in sp.ordered(parts | round_zeros(parts)):
+        plain = isinstance(part, sp.Expr) and part.has(x) and not part.has(sp.Piecewise, STATE, TIME)
+        if plain and degree(part, varying) <= (1 if part.has(*others) else 2):
+            found |= dict.fromkeys(sp.roots(part, x), part)
+    return found
 
 
 class Boundaries:
-    """The nearest one on each side of each variable, for the paths as they are now."""
+    """Those of the paths as they are now."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self.lanes = lanes = dynamics.lanes
-        self.ends: dict[int, tuple[Real, Real]] = {}
-        x, here = lanes.x, dynamics.now()
+        self.dynamics, self.lanes, self.here = dynamics, dynamics.lanes, dynamics.now()
+        self.fixed: list[_Boundary] = []
+        self.slanted: list[_Boundary] = []  # as x + y = 1 is, for three alleles
         for i, variable in dynamics.moving.items():
-            for root, variance in _zeros(scales.diffusion(dynamics, i, i), variable, dynamics.varying):
-                zero, drift = here(root), dynamics.drift[i]
-                there = dynamics.at([*x[:i], zero, *x[i + 1 :]], lanes.time)
-                silent, slack = here(variance).equals(0.0), scales.ROUNDING * there.magnitude(drift)
-                below = silent & (zero <= x[i]) & ~(there(drift) < -slack)
-                above = silent & (zero >= x[i]) & ~(there(drift) > slack)
-                low, high = self.ends.get(i, (Real(-math.inf), Real(math.inf)))
-                self.ends[i] = (
-                    where(below & (zero > low), zero, low),
-                    where(above & (zero < high), zero, high),
-                )
-        # A variable that always takes a share of another's noise takes that share of its overshoot,
-        # so that a conserved sum stays so.
+            for root, part in _roots(scales.diffusion(dynamics, i, i), variable, dynamics.varying).items():
+                with suppress(TypeError, ValueError):  # SymPy will not compare the values at a pole
+                    self._add_if_silent(i, root, part)
+        self.poles = [pole for i in dynamics.moving for pole in self._poles(i)]
         self.shares: dict[int, dict[int, Real]] = {}
-        for i, j in product(self.ends, dynamics.moving):
-            share = scales.diffusion(dynamics, j, i) / scales.diffusion(dynamics, i, i)
-            share = sp.signsimp(sp.factor_terms(share))
-            if share != 0 and not share.has(STATE, *dynamics.varying):
-                self.shares.setdefault(j, {})[i] = here(share)
+        for i, j in product({boundary.i for boundary in self.fixed + self.slanted}, dynamics.moving):
+            if (share := self._share(i, j)) != 0:
+                value = self.here(share)
+                self.shares.setdefault(j, {})[i] = where(finite(value), value, 0.0)
+
+    def _add_if_silent(self, i: int, root: sp.Expr, part: sp.Expr) -> None:
+        dynamics, variable = self.dynamics, self.dynamics.variables[i]
+        gap = variable - root
+        variance = sp.Add(*(c * dynamics.along(v, gap) ** 2 for c, v in dynamics.noise))
+        variance = variance.xreplace({part: sp.S.Zero}).xreplace({variable: root})
+        if variance != 0 and not any(0 in choice.options for choice in variance.atoms(ByState)):
+            return
+        here, there = self.here, self._moved(i, self.here(root))
+        drift = dynamics.along(dynamics.drift, gap)
+        silent, slack = here(variance).equals(0.0), scales.ROUNDING * there.magnitude(drift)
+        on_it = scales.ROUNDING * here.magnitude(gap)
+        below = silent & (here(gap) >= -on_it) & ~(there(drift) < -slack)
+        above = silent & (here(gap) <= on_it) & ~(there(drift) > slack)
+        (self.slanted if root.has(*dynamics.varying) else self.fixed).append(_Boundary(i, root, below, above))
+
+    def _poles(self, i: int) -> Iterator[_Boundary]:
+        dynamics, here = self.dynamics, self.here
+        variable, drift = dynamics.variables[i], dynamics.drift[i]
+        for root in _roots(sp.Tuple(*denominators(drift)), variable, dynamics.varying):
+            if root.is_real is not False and value_at(drift, variable, root) is sp.nan:
+                gap = here(variable - root)
+                beside = self._moved(i, fma(gap, _BESIDE, here(root)))
+                variance = low(scales.variance_rate(dynamics, beside, i))
+                repels = beside(drift) * gap * _BESIDE > _FELLER * variance
+                yield _Boundary(i, root, repels & (gap > 0.0), repels & (gap < 0.0))
+
+    def _moved(self, i: int, value: Real) -> Formulas:
+        x = self.lanes.x
+        x[i] = value
+        return self.dynamics.at(x, self.lanes.time)
+
+    def _share(self, i: int, j: int) -> sp.Expr:
+        """Variable j takes this share of i's noise, and so of its overshoot, to keep a sum conserved."""
+        dynamics = self.dynamics
+        share = scales.diffusion(dynamics, j, i) / scales.diffusion(dynamics, i, i)
+        share = sp.signsimp(sp.factor_terms(share))
+        conserved = all(sum(direction) == 0 for _, direction in dynamics.noise)
+        return share if conserved or not share.has(STATE, *dynamics.varying) else sp.S.Zero
 
     def held(self, free: Sequence[Real]) -> list[Real]:
-        """A free position, kept between the boundaries."""
+        """A free position, kept between the boundaries. In a corner, the fixed ones have the last word."""
         kept = list(free)
-        for i, (low, high) in self.ends.items():
-            kept[i] = at_most(at_least(free[i], low), high)
+        for slanted in ([], *([boundary] for boundary in self.slanted)):
+            for i, root, below, above in slanted + self.fixed:
+                zero = self.dynamics.at(kept, self.lanes.time)(root)
+                lowest, highest = where(below, zero, -math.inf), where(above, zero, math.inf)
+                kept[i] = at_most(at_least(kept[i], lowest), highest)
         return kept
 
     def release(self) -> None:
@@ -82,4 +130,7 @@ class Boundaries:
         for j, shares in self.shares.items():
             kept[j] -= total(share * (free[i] - held[i]) for i, share in shares.items() if i != j)
             self.lanes.overshoot[j] = free[j] - kept[j]
+        for i, root, below, above in self.poles:
+            past = kept[i] - self.dynamics.at(kept, self.lanes.time)(root)
+            kept[i] -= where((below & (past < 0.0)) | (above & (past > 0.0)), 2.0 * past, 0.0)
         return self.held(kept)

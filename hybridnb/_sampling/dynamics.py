@@ -14,6 +14,7 @@ from hybridnb._codegen.formulas import Formulas
 from hybridnb._codegen.intervals import Interval, Span, extreme
 from hybridnb._codegen.tables import Table
 from hybridnb._codegen.values import Real, at_least, at_most, finite, where
+from hybridnb._formulas.programs import derivative
 from hybridnb._formulas.symbols import EPS, OMEGA, STATE, TIME, ByState, degree, symbol
 from hybridnb._model.equations import Equations, Noise, Transition
 from hybridnb._sampling.state import NOT_FINITE, LaneState
@@ -88,6 +89,21 @@ class Dynamics:
         in_a_loop = (self.drives & self.drives.T).sum(axis=1) > 1
         waves = [sp.Tuple(*drift.atoms(sp.sin, sp.cos)) for drift in self.drift]
         return [i for i, x in self.moving.items() if in_a_loop[i] or waves[i].has(x)]
+
+    @cached_property
+    def turning(self) -> list[Noise]:
+        """Noises of a steady size that turn variables into each other, as in Kubo's oscillator or a spin."""
+        return [
+            Noise(coefficient, direction)
+            for coefficient, direction in self.noise
+            if not coefficient.has(*self.varying)
+            and all(map(self.is_polynomial, direction))
+            and any(direction[i].has(*set(self.moving.values()) - {x}) for i, x in self.moving.items())
+        ]
+
+    def along(self, direction: Sequence[sp.Expr], formula: sp.Expr) -> sp.Expr:
+        """A directional derivative."""
+        return derivative(formula, dict(zip(self.variables, direction, strict=True)))
 
     def at(self, x: Sequence[Span], time: Span) -> Formulas:
         """The formulas at a point or over a box, in each lane's present state."""

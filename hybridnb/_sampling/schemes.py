@@ -2,6 +2,7 @@
 
 The noise is taken at the midpoint that the drift predicts, which keeps it Itô's. The drift takes Heun's rule:
 x′ = x + ξ + (f(x) + f(x + ξ + f(x)·dt))·dt/2, for the noise ξ. For additive noise, this has weak order 2.
+Noise that turns one variable into another is followed as a flow (Wong and Zakai), which keeps a radius fixed.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from hybridnb._codegen.formulas import Formulas
 from hybridnb._codegen.intervals import low
 from hybridnb._codegen.values import Real, at_least, finite, fma, sqrt, where
 from hybridnb._formulas.symbols import EPS, symbol
+from hybridnb._model.equations import Noise
 from hybridnb._sampling import scales
 from hybridnb._sampling.dynamics import Dynamics, linear_form
 from hybridnb._sampling.walls import mirrored
@@ -40,13 +42,14 @@ class Step:
         self._half, self._halfway = span * 0.5, fma(span, 0.5, time)
         self._here = dynamics.at(x, time)
         self._here.given[_SPAN] = span
+        self._turns: list[tuple[Real, Noise]] = []  # each turning noise, with its speed over this step
         self._euler = [self._scaled(drift, span, self._here) for drift in dynamics.drift]
         self.middle = dynamics.at(dynamics.inside(self._moved(x, self._euler, Real(0.5))), self._halfway)
 
     def end(self, normals: Iterator[Real]) -> list[Real]:
         """In an oscillation, Heun's errors in phase add up. So a step that we choose takes a higher order."""
         noise = self._noise(normals)
-        if self.dynamics.oscillating and not self.dynamics.problem.fixed_step:
+        if self._turns or (self.dynamics.oscillating and not self.dynamics.problem.fixed_step):
             return self.runge_kutta(noise)
         return self.heun(noise)
 
@@ -67,8 +70,8 @@ class Step:
 
     def runge_kutta(self, noise: Kicks) -> list[Real]:
         """The classical fourth-order rule. As in Heun's, half of its weight comes after the noise."""
-        kicked, first = _kicked(self.x, noise), map(self._here, self.dynamics.drift)
-        second = self._drift(self._moved(self.x, self._euler, Real(0.5)), self._halfway)
+        kicked, first = _kicked(self.x, noise), self._drift(self.x, self.time)
+        second = self._drift(self._moved(self.x, first, self._half), self._halfway)
         third = self._drift(self._moved(kicked, second, self._half), self._halfway)
         fourth = self._drift(self._moved(kicked, third, self.span), self.later)
         sums = [fma(b + c, 2.0, a + d) for a, b, c, d in zip(first, second, third, fourth, strict=True)]
@@ -76,16 +79,19 @@ class Step:
 
     def _noise(self, normals: Iterator[Real]) -> Kicks:
         dynamics, middle, kicks = self.dynamics, self.middle, []
-        for (coefficient, direction), normal in zip(dynamics.noise, normals, strict=False):
-            at = middle
+        for source, normal in zip(dynamics.noise, normals, strict=False):
+            at, (coefficient, direction) = middle, source
             if dynamics.is_linear and linear_form(coefficient, dynamics.varying):  # one operation from x
                 pairs = zip(dynamics.variables, dynamics.drift, strict=True)
                 coefficient, at = coefficient.xreplace({x: x + _SPAN * f / 2 for x, f in pairs}), self._here
             variance = self._scaled(coefficient, 2.0 * middle(EPS) * self.span, at)
             size = sqrt(at_least(variance, -0.0))  # for +0, LLVM would take two instructions
-            kicks += [(i, size * middle(part), normal) for i, part in enumerate(direction) if part != 0]
+            if source in dynamics.turning:
+                self._turns.append((where(self.span > 0.0, size * normal / self.span, 0.0), source))
+            else:
+                kicks += [(i, size * middle(part), normal) for i, part in enumerate(direction) if part != 0]
         for i, variable in dynamics.moving.items():
-            if scales.noise_is_proportional(dynamics, i):
+            if scales.noise_is_proportional(dynamics, i) and not self._turns:
                 # Milstein's term (ξ² − ⟨ξ²⟩)/2x. Without it, errors in log x add up over the decades.
                 kick = _kicked([Real(-0.0)] * len(self.x), kicks)[i]
                 excess = fma(kick, kick, -low(scales.variance_rate(dynamics, middle, i)) * self.span)
@@ -108,14 +114,16 @@ class Step:
 
     def _moved(self, x: list[Real], speeds: list[Real], span: Real) -> list[Real]:
         parts = zip(self.dynamics.drift, x, speeds, strict=True)
-        return [value if drift == 0 else fma(speed, span, value) for drift, value, speed in parts]
+        return [value if drift == 0 and not self._turns else fma(v, span, value) for drift, value, v in parts]
 
     def _drift(self, x: list[Real], time: Real) -> list[Real]:
         """At a guess, which may lie beyond a target, where the drift has no value."""
         dynamics, speeds = self.dynamics, []
         there = dynamics.at(mirrored(dynamics, x), time)
-        for drift in dynamics.drift:
+        for i, drift in enumerate(dynamics.drift):
             speed = there(drift)
+            for rate, (coefficient, v) in self._turns:  # a flow obeys Stratonovich's rules, and not Itô's
+                speed = fma(rate, there(v[i]), speed - there(EPS * coefficient * dynamics.along(v, v[i])))
             speeds.append(
                 speed if dynamics.is_polynomial(drift) else where(finite(speed), speed, self._here(drift))
             )

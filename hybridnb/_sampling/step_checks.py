@@ -21,6 +21,7 @@ _COARSE_ERROR = 0.1  # what a sudden change may cost in one step
 _COARSE_BEND = 0.25  # of a target's edge, over one step
 _COARSE_PERIODS = 0.1  # in one step
 _COARSE_SUM = 0.007  # of an oscillation's range: errors that add up to a phase of 0.02
+_COARSE_LOSS = 0.02  # of a variable that grows
 _MIXING = 16.0  # a range is some six standard deviations, so range²/(16·2εD) is about a relaxation time
 _NUDGE = 1e-3  # of a range, for a slope
 
@@ -52,9 +53,26 @@ def check_dt(dynamics: Dynamics, start: Sequence[Real], end: Sequence[Real], tim
         for i, error in enumerate(errors):
             lanes.worst_error[i] = worst = at_least(lanes.worst_error[i], error)
             ratio = at_least(ratio, worst / (_COARSE_ERROR * ranges[i]))
+            if i not in dynamics.oscillating:
+                ratio = at_least(ratio, _growth_ratio(dynamics, i, dt, lanes.time - time, ranges[i]))
         lanes.latest_ratio = ratio
         if dynamics.oscillating:
             lanes.latest_ratio = at_least(ratio, _phase_ratio(dynamics, dt, lanes.time - time, ranges))
+
+
+def _slope(dynamics: Dynamics, i: int, length: Real) -> Real:
+    """Of one variable's drift, along that variable."""
+    lanes, drift, nudge = dynamics.lanes, dynamics.drift[i], _NUDGE * length
+    ahead, _ = scales.either_side(dynamics, lanes.x, lanes.time, i, nudge)
+    return (ahead(drift) - dynamics.now()(drift)) / nudge
+
+
+def _growth_ratio(dynamics: Dynamics, i: int, dt: Real, elapsed: Real, length: Real) -> Real:
+    """Heun's rule takes a rate of growth r for r − r³dt²/6. The loss adds up, until decay erases it."""
+    rate, lanes = _slope(dynamics, i, length), dynamics.lanes
+    lost = at_least(0.0, lanes.summed_error[i] + rate * rate * rate * dt * dt * elapsed * (1 / 6))
+    lanes.summed_error[i] = lost
+    return sqrt(lost / _COARSE_LOSS)
 
 
 def _phase_ratio(dynamics: Dynamics, dt: Real, elapsed: Real, ranges: Sequence[Real]) -> Real:
@@ -68,10 +86,8 @@ def _phase_ratio(dynamics: Dynamics, dt: Real, elapsed: Real, ranges: Sequence[R
     forgetting = _MIXING * reduce(at_least, spreading, Real(0.0))
     if dynamics.problem.equations.events or any(drift.has(STATE) for drift in drifts):
         forgetting += Rates(dynamics, here).total
-    for i, drift in zip(chosen, drifts, strict=True) if any(drift.has(TIME) for drift in drifts) else ():
-        nudge = _NUDGE * ranges[i]
-        ahead, _ = scales.either_side(dynamics, lanes.x, lanes.time, i, nudge)
-        forgetting += at_least(0.0, (here(drift) - ahead(drift)) / (nudge * len(chosen)))
+    if any(drift.has(TIME) for drift in drifts):
+        forgetting += total(at_least(0.0, -_slope(dynamics, i, ranges[i])) for i in chosen) / len(chosen)
 
     step, worst = Step(dynamics, lanes.x, lanes.x, lanes.time, dt, lanes.time + dt), Real(0.0)
     coarse, fine, remembered = step.heun([]), step.runge_kutta([]), exp(-forgetting * elapsed)

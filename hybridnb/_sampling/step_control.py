@@ -134,7 +134,8 @@ def _longest_step(dynamics: Dynamics, span: Real, ranges: list[Real]) -> tuple[R
     patience = at_most(patience, drift_time)
     ranges = [at_least(r, _square_root_length(dynamics, i, patience)) for i, r in enumerate(ranges)]
     by_noise = _AIMED_NOISE / scales.noise_rate(dynamics, x, time, nudges(shares))
-    return at_most(_AIMED_DRIFT * drift_time, by_noise), ranges
+    aim = _AIMED_NOISE if dynamics.turning else _AIMED_DRIFT  # the rate of turning shows in the drift alone
+    return at_most(aim * drift_time, by_noise), ranges
 
 
 def _square_root_length(dynamics: Dynamics, i: int, span: Real) -> Number:

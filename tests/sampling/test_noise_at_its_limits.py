@@ -105,3 +105,59 @@ def test_a_conserved_sum_stays_so_when_one_part_dies_out():
     )
     assert (infected == 0).any()
     np.testing.assert_allclose(susceptible + infected, 5, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("formula", "x0", "low", "high"),
+    [("sin(x)", 2, 0, math.pi), ("1 - x**4", 0, -1, 1), ("log(x)*(2 - x)", 1.5, 1, 2)],
+)
+def test_a_boundary_need_not_be_the_zero_of_a_quadratic(formula, x0, low, high):
+    (x,) = ends(H({"x": 0}, diffusion={"x": formula}), x0, 3, paths=500)
+    assert (x.min(), x.max()) == (low, high)
+    assert_mean(x, x0)
+
+
+def test_three_alleles_stay_in_their_triangle():
+    noise = [
+        {"x": "sqrt(x*y)", "y": "-sqrt(x*y)"},
+        {"x": "sqrt(x*(1 - x - y))"},
+        {"y": "sqrt(y*(1 - x - y))"},
+    ]
+    x, y = ends(H({"x": 0, "y": 0}, noise=noise), [0.2, 0.3], 1)
+    assert (x.min(), y.min()) == (0, 0)
+    assert (x + y).max() == pytest.approx(1, abs=1e-15)
+    assert_mean(x * y, 0.2 * 0.3 / math.e)  # heterozygosity decays at rate 1
+
+
+def test_an_epidemic_keeps_its_population_after_it_ends():
+    noise = [{"S": "-sqrt(S*I/10)", "I": "sqrt(S*I/10)"}, {"R": "sqrt(I)", "I": "-sqrt(I)"}]
+    groups = ends(H({"S": "-S*I/10", "I": "S*I/10 - I", "R": "I"}, noise=noise), [9, 1, 0], 0.5, 200)
+    assert (groups[1] == 0).any()
+    np.testing.assert_allclose(groups.sum(axis=0), 10, rtol=1e-10)
+
+
+def test_the_radius_of_a_planar_brownian_motion_stays_positive():
+    (r,) = ends(H({"r": "0.5/r"}, diffusion={"r": 0.5}), 0.01, 2)
+    assert r.min() > 0
+    assert_mean(r, math.sqrt(math.pi))  # Rayleigh's law
+
+
+def test_a_dumbbell_is_never_stretched_past_its_length():
+    (x,) = ends(H({"x": "-2*x/(1 - x**2)"}, diffusion={"x": 1}), 0, 2)
+    assert np.abs(x).max() < 1
+    assert_mean(x**2, 1 / 5)  # the density is ¾(1 − x²)
+
+
+@pytest.mark.parametrize("dt", [None, 0.01])
+def test_kubos_oscillator_keeps_its_radius_and_loses_its_phase(dt):
+    kubo = H({"x": "-y - x/2", "y": "x - y/2"}, noise=[{"x": "-y", "y": "x"}])
+    x, y = hb.simulate(kubo, [1, 0], [2, 20], paths=1000, seed=1, dt=dt).x.T
+    np.testing.assert_allclose(x**2 + y**2, 1, atol=0.005)
+    assert_mean(x[0], math.cos(2) / math.e)
+
+
+def test_errors_that_add_up_in_exponential_growth_warn():
+    growth = H({"x": "x"}, diffusion={"x": 1e-8})
+    with pytest.warns(hb.AccuracyWarning, match="add up"):
+        ends(growth, 1, 20, paths=8, dt=0.2)
+    np.testing.assert_allclose(ends(growth, 1, 20, paths=8, dt=0.05), math.exp(20), rtol=0.01)
