@@ -196,7 +196,7 @@ def _from_c_library(name: str, x: Real) -> Real:
     return x.by_lane(lambda lane: builder().call(function, [lane]))
 
 
-_RARER = ("tan", "sinh", "cosh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "erf", "erfc", "log1p")
+_RARER = ("sinh", "cosh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "erf", "erfc", "log1p")
 # By the name of SymPy's class.
 FUNCTIONS: dict[str, Callable[[Real], Real]] = {
     "exp": exp,

@@ -14,6 +14,7 @@ from hybridnb._codegen.elementary import FUNCTIONS
 from hybridnb._codegen.intervals import Interval, Span, choose, high, low
 from hybridnb._codegen.lanes import Lanes
 from hybridnb._codegen.values import Mask, Real, every, some, sqrt, total, where
+from hybridnb._formulas import functions
 from hybridnb._formulas.nodes import Polynomial, Removable
 from hybridnb._formulas.programs import StraightLineProgram, slot
 from hybridnb._formulas.symbols import STATE, ByState
@@ -230,21 +231,15 @@ def _in_known_terms(formula: sp.Expr) -> sp.Expr:
             return x
         case sp.im():
             return sp.S.Zero
-        case sp.ceiling(args=[x]):
-            return -sp.floor(-x, evaluate=False)
-        case sp.sign(args=[x]):
-            return sp.Piecewise((1, x > 0), (-1, x < 0), (0, True))
-        case sp.Heaviside(args=[x, at_zero]):
-            return sp.Piecewise((1, x > 0), (0, x < 0), (at_zero, True))
+        case sp.ceiling() | sp.sign() | sp.Heaviside() | sp.cot() | sp.coth():
+            return functions.FUNCTIONS[formula.func.__name__.lower()](*formula.args)
+        case sp.tan(args=[x]):
+            return sp.sin(x) / sp.cos(x)
         case sp.atan2(args=[y, x]):
             half_turn = sp.Piecewise((-sp.pi, y < 0), (sp.pi, True))
             steep = half_turn / 2 - sp.atan(x / y)
             flat = sp.atan(y / x) + sp.Piecewise((half_turn, x < 0), (0, True))
             return sp.Piecewise((steep, sp.Max(y, -y) > sp.Max(x, -x)), (0, sp.Eq(x, 0)), (flat, True))
-        case sp.cot(args=[x]):
-            return 1 / sp.tan(x, evaluate=False)
-        case sp.coth(args=[x]):
-            return 1 / sp.tanh(x, evaluate=False)
     raise ValueError(
         f"The simulator has no function {type(formula).__name__}. Write the formula another way."
     )

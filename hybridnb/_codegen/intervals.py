@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 
 from hybridnb._codegen import elementary
-from hybridnb._codegen.values import Mask, Number, Real, at_least, floor, greatest, least, where
+from hybridnb._codegen.values import Mask, Number, Real, at_least, at_most, floor, greatest, least, where
 
 _MARGIN = 2.0**-49  # covers the error of an elementary function
 _POWER_MARGIN = 1024 * _MARGIN  # exp magnifies the error of log by its argument, which is below 750
@@ -84,6 +84,13 @@ def extreme(values: list[Span], *, largest: bool) -> Span:
     return Interval(lower, pick(*map(high, values)))
 
 
+def limited(value: Span, bound: Real, side: int) -> Span:
+    """Kept at or above `bound` if `side` is −1, and at or below it if +1."""
+    if isinstance(value, Interval):
+        return extreme([bound, value], largest=side < 0)
+    return at_least(value, bound) if side < 0 else at_most(value, bound)
+
+
 def _unbounded_where(condition: Mask, otherwise: Span) -> Interval:
     return Interval(where(condition, -math.inf, low(otherwise)), where(condition, math.inf, high(otherwise)))
 
@@ -142,18 +149,16 @@ def apply(name: str, x: Span) -> Span:
         case "sin" | "cos":
             crest = math.pi / 2 if name == "sin" else 0.0
             ends = _widened(hull(ends.low, ends.high))
-            holds_trough = _holds_phase(x, crest + math.pi, math.tau)
-            holds_crest = _holds_phase(x, crest, math.tau)
+            holds_trough = _holds_phase(x, crest + math.pi)
+            holds_crest = _holds_phase(x, crest)
             return Interval(where(holds_trough, -1.0, ends.low), where(holds_crest, 1.0, ends.high))
-        case "tan":
-            return _unbounded_where(_holds_phase(x, math.pi / 2, math.pi), _widened(ends))
         case "erfc" | "acos":  # these fall
             return _widened(Interval(ends.high, ends.low))
     return _widened(ends)
 
 
-def _holds_phase(x: Interval, phase: float, period: float) -> Mask:
-    """Whether x may hold phase + k·period for some whole k."""
-    frequency = 1 / period
+def _holds_phase(x: Interval, phase: float) -> Mask:
+    """Whether x may hold phase + 2πk for some whole k."""
+    frequency = 1 / math.tau
     turns = _widened(Interval((x.low - phase) * frequency, (x.high - phase) * frequency))
     return ~(floor(turns.high + _MARGIN) < turns.low - _MARGIN)

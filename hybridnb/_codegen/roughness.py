@@ -42,16 +42,6 @@ def rough(box: Formulas, formula: sp.Basic, *, kinks: bool = True) -> Mask:
     return inside if ignored else inside | _rough_itself(box, formula)
 
 
-def near_a_pole(box: Formulas, formula: sp.Basic) -> Mask:
-    """Whether a denominator changes several times over in the box."""
-    if not box.varies(formula):
-        return Mask(False)
-    if isinstance(formula, Removable):
-        return where(box.is_near(formula).surely, *(near_a_pole(box, form) for form in formula.args[:2]))
-    inside = some(near_a_pole(box, part) for part in formula.args)
-    return inside | _rough_itself(box, formula) if formula.is_Pow else inside
-
-
 def periods(box: Formulas, formula: sp.Basic) -> list[Real]:
     """How often each periodic part repeats in the box."""
     counts = []

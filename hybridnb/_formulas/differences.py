@@ -142,14 +142,13 @@ class Point:
                 return self.slope(near)
             case Polynomial(args=[u, _, *higher]) if self.value(u) == 0:
                 return Polynomial(u, *higher) * self.slope(u)
-            case expm1(args=[u]):
-                return self._chain(self.slope(u), sp.exp, self.value(u))
             case sp.log() | log1p():
                 u = log_argument(formula)
                 relative = self.slope(u) / self.value(u)
                 return self._chain(relative, sp.log)
             case sp.Function(args=[u]):
-                return self._chain(self.slope(u), formula.func, self.value(u))
+                function = sp.exp if formula.func is expm1 else formula.func
+                return self._chain(self.slope(u), function, self.value(u))
         raise _NoExpansion
 
     def _slope_of_power(self, power: sp.Pow) -> sp.Expr:

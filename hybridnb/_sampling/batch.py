@@ -11,7 +11,7 @@ from sympy.logic.boolalg import Boolean
 
 from hybridnb._formulas.symbols import symbol
 from hybridnb._model.evaluation import evaluate
-from hybridnb._model.systems import CopyNumberSystem, Model
+from hybridnb._model.systems import Model
 from hybridnb._sampling import state
 from hybridnb._sampling.dynamics import Problem
 from hybridnb._sampling.faults import STANDSTILL, describe
@@ -57,9 +57,13 @@ class Job:
         )
 
     @property
+    def counted(self) -> bool:
+        return self.model._equations.counted
+
+    @property
     def unit(self) -> float:
         """What `starts` and the lanes hold when x is 1."""
-        return self.model.omega if isinstance(self.model, CopyNumberSystem) else 1.0
+        return self.model._values["omega"] if self.counted else 1.0
 
     @property
     def bytes_per_path(self) -> int:
@@ -68,7 +72,7 @@ class Job:
     def new_output(self, paths: int | None = None) -> Output:
         shape = (paths or self.paths, _LOG_LENGTH if self.mode == TRACE else len(self.times))
         t = np.empty((shape[0], 0) if self.mode == ENSEMBLE else shape)
-        columns = len(self.model.variables)
+        columns = self.model._dimension
         if self.mode == TRACE:  # x, the target levels, and x before the jump
             columns += state.LEVELS + columns
         return Output(t, np.empty((*shape, columns)), np.empty(shape, np.int32))
@@ -102,7 +106,7 @@ class Job:
     def plan(self, kernel: Kernel) -> Plan:
         values = self.constants()
         constants = [values[name] for name in kernel.constant_names]
-        anywhere = np.zeros(len(self.model.variables))
+        anywhere = np.zeros(self.model._dimension)
         table = kernel.table_entries and evaluate(self.model, kernel.table_entries, anywhere, n=0)
         # The last possible state needs no entry, so rounding cannot choose one beyond it.
         cumulative = np.cumsum(self.weights[: np.flatnonzero(self.weights)[-1]])
@@ -110,7 +114,7 @@ class Job:
         # numba would compile again for an array that is strided or read-only.
         arrays = self.times, self.starts, self.states, cumulative, constants, np.ravel(table)
         plain = (np.require(array, float, ["C", "W"]) for array in arrays)
-        return Plan(self.mode, self.first, self.paths, float(self.unit), key, *plain)
+        return Plan(self.mode, self.first, self.paths, self.unit, key, *plain)
 
 
 class Batch:
@@ -152,7 +156,7 @@ class Batch:
         seconds = max(perf_counter() - began, _TURN_SECONDS / _MOST_GROWTH)
         self._budget = math.ceil(self.tally.rounds * _TURN_SECONDS / seconds)
         for lane in self._active.T[self._active[state.STATUS] >= state.BAD_RATE]:
-            raise ValueError(describe(self.job.model, lane))
+            raise ValueError(describe(self.job.model, self.job.unit, lane))
         self._unchecked_rounds += self.tally.rounds
         if self._unchecked_rounds >= _STANDSTILL_ROUNDS:
             self._check_that_time_passes()
@@ -168,19 +172,20 @@ class Batch:
             self._history[path] = times = earlier.get(path, [])
             times.append(time)
             if _stands_still(times, self.job.times[-1]):
-                raise ValueError(describe(self.job.model, lane, STANDSTILL))
+                raise ValueError(describe(self.job.model, self.job.unit, lane, STANDSTILL))
         self._unchecked_rounds = 0
 
 
 def _stands_still(times: list[float], horizon: float) -> bool:
     """Whether a path's times, taken after equal amounts of work, tend to a limit short of the horizon."""
-    if len(times) > 1 and times[-1] - times[-2] <= _STANDSTILL_ADVANCE * times[-1]:
+    *earlier, now = times
+    if earlier and now - earlier[-1] <= _STANDSTILL_ADVANCE * now:
         return True
     gains = np.diff([times[2**k - 1] for k in range(len(times).bit_length())])
     if len(gains) <= _PILE_UP_DOUBLINGS:
         return False
     factor = max(gains[-_PILE_UP_DOUBLINGS:] / gains[-_PILE_UP_DOUBLINGS - 1 : -1])
-    return factor < _PILE_UP_FACTOR and times[-1] + gains[-1] * factor / (1 - factor) < horizon
+    return factor < _PILE_UP_FACTOR and now + gains[-1] * factor / (1 - factor) < horizon
 
 
 def _aligned_zeros(shape: tuple[int, int]) -> Array:

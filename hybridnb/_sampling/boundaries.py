@@ -79,9 +79,9 @@ class Boundaries:
         here, there = self.here, self._moved(i, self.here(root))
         drift = dynamics.along(dynamics.drift, gap)
         silent, slack = here(variance).equals(0.0), scales.ROUNDING * there.magnitude(drift)
-        on_it = scales.ROUNDING * here.magnitude(gap)
-        below = silent & (here(gap) >= -on_it) & ~(there(drift) < -slack)
-        above = silent & (here(gap) <= on_it) & ~(there(drift) > slack)
+        height, speed, on_it = here(gap), there(drift), scales.ROUNDING * here.magnitude(gap)
+        below = silent & (height >= -on_it) & ~(speed < -slack)
+        above = silent & (height <= on_it) & ~(speed > slack)
         (self.slanted if root.has(*dynamics.varying) else self.fixed).append(_Boundary(i, root, below, above))
 
     def _poles(self, i: int) -> Iterator[_Boundary]:

@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import shortest_path
 from sympy.logic.boolalg import Boolean
 
 from hybridnb._codegen.formulas import Formulas
-from hybridnb._codegen.intervals import Interval, Span, extreme
+from hybridnb._codegen.intervals import Interval, Span, limited
 from hybridnb._codegen.tables import Table
-from hybridnb._codegen.values import Real, at_least, at_most, finite, where
+from hybridnb._codegen.values import Real, at_most, finite, where
 from hybridnb._formulas.programs import derivative
 from hybridnb._formulas.symbols import EPS, OMEGA, STATE, TIME, ByState, degree, symbol
 from hybridnb._model.equations import Equations, Noise, Transition
@@ -101,6 +101,10 @@ class Dynamics:
             and any(direction[i].has(*set(self.moving.values()) - {x}) for i, x in self.moving.items())
         ]
 
+    def sources(self, i: int) -> list[tuple[sp.Expr, sp.Expr]]:
+        """The coefficient of each noise that moves variable i, and its direction's entry for it."""
+        return [(coefficient, entry) for coefficient, v in self.noise if (entry := v[i]) != 0]
+
     def along(self, direction: Sequence[sp.Expr], formula: sp.Expr) -> sp.Expr:
         """A directional derivative."""
         return derivative(formula, dict(zip(self.variables, direction, strict=True)))
@@ -140,10 +144,7 @@ class Dynamics:
         kept = []
         for i, value in enumerate(x):
             for side, wall in self.walls(i).items():
-                if isinstance(value, Real):
-                    value = at_least(value, wall) if side < 0 else at_most(value, wall)
-                else:
-                    value = extreme([wall, value], largest=side < 0)
+                value = limited(value, wall, side)
             kept.append(value)
         return kept
 

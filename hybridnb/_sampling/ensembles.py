@@ -112,7 +112,7 @@ def passage_times(
     output = _run(job, executor, progress)
     times, x, n = (array[:, 0] for array in output)
     has_levels = job.starts.shape[1] > x.shape[1]
-    if has_levels and not isinstance(model, CopyNumberSystem):
+    if has_levels and not job.counted:
         x = _on_the_level(job, x, moved=np.isfinite(times) & (times > 0))
     return Passages(times, job.seed, x, n, model.variables, float(job.times[0]))
 
@@ -148,8 +148,7 @@ def sample_path(
     points = whole(points, "points", least=2)
     require_memory(_BYTES_PER_POINT * points, "The path", "Ask for fewer points.")
     job = _job(model, TRACE, x0, np.linspace(0, positive(t_max, "t_max"), points), n0, 1, seed, dt)
-    counted = isinstance(model, CopyNumberSystem)
-    return SamplePath(*logged_path(job), job.seed, model.variables, model.states, counted)
+    return SamplePath(*logged_path(job), job.seed, model.variables, model.states, job.counted)
 
 
 def logged_path(job: Job, *, diagnose: bool = True) -> tuple[Array, Array, Array]:
@@ -166,9 +165,9 @@ def logged_path(job: Job, *, diagnose: bool = True) -> tuple[Array, Array, Array
     if diagnose:
         warn_if_inaccurate(job, tallies)
     t, columns, n = map(np.concatenate, zip(*pieces, strict=True))
-    size = len(job.model.variables)
+    size = job.model._dimension
     x, before = columns[:, :size].copy(), columns[:, -size:]
-    if isinstance(job.model, CopyNumberSystem) or not job.model._equations.events:
+    if job.counted or not job.model._equations.events:
         return t, x, n
     at = 1 + np.flatnonzero((x != before)[1:].any(axis=1))
     return np.insert(t, at, t[at]), np.insert(x, at, before[at], axis=0), np.insert(n, at, n[at])
@@ -202,7 +201,7 @@ def aimed(job: Job, target: Any) -> Job:
     touching_counts = np.isfinite(levels) & ((x == levels) | np.isin(levels, model._walls[0]))
     levels = np.where(touching_counts, np.nextafter(levels, [np.inf, -np.inf]), levels)
     (name,) = model._equations.variables
-    sides = (name <= LOW, name >= HIGH) if isinstance(model, CopyNumberSystem) else (name < LOW, name > HIGH)
+    sides = (name <= LOW, name >= HIGH) if job.counted else (name < LOW, name > HIGH)
     condition = sp.Or(*compress(sides, map(np.any, np.isfinite(levels).T)))
     return replace(job, starts=np.hstack([job.starts, levels]), target=condition)
 

@@ -4,7 +4,7 @@ import math
 
 from hybridnb._formulas.symbols import OMEGA, STATE
 from hybridnb._model.evaluation import point_in_words
-from hybridnb._model.systems import CopyNumberSystem, Model
+from hybridnb._model.systems import Model
 from hybridnb._sampling import state as rows
 from hybridnb._sampling.dynamics import transitions_of
 from hybridnb._validation import Array
@@ -13,11 +13,10 @@ STANDSTILL = rows.CHATTER + 1  # found between the kernel's turns, not by it
 _HUGE = 1e100  # a path that is stuck out here has blown up
 
 
-def describe(model: Model, lane: Array, status: int | None = None) -> str:
+def describe(model: Model, unit: float, lane: Array, status: int | None = None) -> str:
     status = status or int(lane[rows.STATUS])
     state, culprit, evidence = int(lane[rows.STATE]), int(lane[rows.CULPRIT]), lane[rows.EVIDENCE]
-    x = lane[rows.FIRST_VARIABLE :][: len(model.variables)]
-    x = x / model.omega if isinstance(model, CopyNumberSystem) else x
+    x = lane[rows.FIRST_VARIABLE :][: model._dimension] / unit
     place = f"t = {lane[rows.TIME]:.6g}"
     if all(map(math.isfinite, x)):
         place += f", {point_in_words(model, x)}"
@@ -47,7 +46,7 @@ def _rate_name(model: Model, index: int, state: int) -> str:
     changed, value = transitions_of(model._equations)[index].effect[0]
     if changed == STATE:
         return f"The rate {state}→{value.subs(STATE, state)}"
-    if isinstance(model, CopyNumberSystem):
+    if model._equations.counted:
         return f"The {'birth' if value == changed + 1 / OMEGA else 'death'} rate of {changed}"
     return f"The rate of {_event_name(model, index)}"
 

@@ -6,7 +6,7 @@ from functools import reduce
 import sympy as sp
 
 from hybridnb._codegen.formulas import Formulas
-from hybridnb._codegen.intervals import Span, extreme, low, whole_power
+from hybridnb._codegen.intervals import Span, limited, low, whole_power
 from hybridnb._codegen.values import Mask, Real, at_least, at_most, finite, fma, sqrt, total, where
 from hybridnb._formulas.symbols import EPS, TIME
 from hybridnb._sampling.dynamics import Dynamics
@@ -20,17 +20,13 @@ _LEAST_NUDGE, _LEAST_NUDGE_AT_ZERO = 1e-6, 1e-100  # the first is relative, and 
 
 def variance_rate(dynamics: Dynamics, at: Formulas, i: int) -> Span:
     """2εDᵢᵢ."""
-    sources = [(at(coefficient), v[i]) for coefficient, v in dynamics.noise if v[i] != 0]
-    return total(_not_negative(c) * (whole_power(at(v), 2) * (2.0 * at(EPS))) for c, v in sources)
+    sources = [(limited(at(c), Real(0.0), -1), at(v)) for c, v in dynamics.sources(i)]
+    return total(c * (whole_power(v, 2) * (2.0 * at(EPS))) for c, v in sources)
 
 
-def _not_negative(value: Span) -> Span:
-    return at_least(value, 0.0) if isinstance(value, Real) else extreme([Real(0.0), value], largest=True)
-
-
-def noise_formulas(dynamics: Dynamics, i: int) -> list:
+def noise_formulas(dynamics: Dynamics, i: int) -> sp.Tuple:
     """All that the noise on one variable is made of."""
-    return [part for coefficient, v in dynamics.noise if v[i] != 0 for part in (coefficient, v[i])]
+    return sp.Tuple(*dynamics.sources(i))
 
 
 def diffusion(dynamics: Dynamics, i: int, j: int) -> sp.Expr:
@@ -47,7 +43,7 @@ def noise_is_proportional(dynamics: Dynamics, i: int) -> bool:
 
 
 def noise_depends_on_itself(dynamics: Dynamics, i: int) -> bool:
-    return any(formula.has(dynamics.variables[i]) for formula in noise_formulas(dynamics, i))
+    return noise_formulas(dynamics, i).has(dynamics.variables[i])
 
 
 def reach(dynamics: Dynamics, at: Formulas, span: Real, deviations: float) -> list[Real]:

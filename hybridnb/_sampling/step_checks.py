@@ -5,14 +5,13 @@ from functools import reduce
 
 from hybridnb._codegen.elementary import exp
 from hybridnb._codegen.intervals import Interval, hull, low
-from hybridnb._codegen.roughness import near_a_pole
-from hybridnb._codegen.values import Mask, Real, at_least, fma, some, sqrt, total, where
+from hybridnb._codegen.values import Mask, Real, at_least, fma, sqrt, total, where
 from hybridnb._formulas.symbols import STATE, TIME
 from hybridnb._sampling import scales
 from hybridnb._sampling.dynamics import Dynamics
 from hybridnb._sampling.jumps import Rates
 from hybridnb._sampling.schemes import Step
-from hybridnb._sampling.step_control import all_formulas, edge_bend, most_periods, sudden_errors
+from hybridnb._sampling.step_control import edge_bend, most_periods, sudden_errors
 
 # What makes a step coarse. Each stands for a bias of about 1%.
 _COARSE_DRIFT = 0.25  # the step, in units of the drift's own time
@@ -29,18 +28,17 @@ _NUDGE = 1e-3  # of a range, for a slope
 def check_dt(dynamics: Dynamics, start: Sequence[Real], end: Sequence[Real], time: Real, dt: Real) -> None:
     """Leave an error ratio above 1 if the steps from `start` to `end` were too coarse."""
     lanes, target = dynamics.lanes, dynamics.target
+    elapsed = lanes.time - time
     with lanes.only(lanes.path < lanes.checked_paths):
         scales.running_range(dynamics, start, time.equals(0.0))
         ranges = scales.running_range(dynamics, lanes.x, Mask(False))
         passed = dynamics.at(list(map(hull, start, end)), Interval(time, lanes.time))
-        # Near a 0/0, bounds are wide though nothing happens. The drift's rate will tell of a true pole.
-        trusted = ~some(near_a_pole(passed, formula) for formula in all_formulas(dynamics))
-        errors, hazard_error = sudden_errors(dynamics, passed, where(trusted, dt, 0.0))
+        errors, hazard_error = sudden_errors(dynamics, passed, dt)
         strides = scales.reach(dynamics, dynamics.at(start, time), dt, 1.0)
         ratios = [
             scales.drift_rate(dynamics, start, time, strides) * dt / _COARSE_DRIFT,
             hazard_error / _COARSE_ERROR,
-            most_periods(dynamics, passed) * dt / at_least(lanes.time - time, dt) / _COARSE_PERIODS,
+            most_periods(dynamics, passed) * dt / at_least(elapsed, dt) / _COARSE_PERIODS,
         ]
         if target is not None:
             box = dynamics.around(start, strides, time)
@@ -54,10 +52,10 @@ def check_dt(dynamics: Dynamics, start: Sequence[Real], end: Sequence[Real], tim
             lanes.worst_error[i] = worst = at_least(lanes.worst_error[i], error)
             ratio = at_least(ratio, worst / (_COARSE_ERROR * ranges[i]))
             if i not in dynamics.oscillating:
-                ratio = at_least(ratio, _growth_ratio(dynamics, i, dt, lanes.time - time, ranges[i]))
+                ratio = at_least(ratio, _growth_ratio(dynamics, i, dt, elapsed, ranges[i]))
         lanes.latest_ratio = ratio
         if dynamics.oscillating:
-            lanes.latest_ratio = at_least(ratio, _phase_ratio(dynamics, dt, lanes.time - time, ranges))
+            lanes.latest_ratio = at_least(ratio, _phase_ratio(dynamics, dt, elapsed, ranges))
 
 
 def _slope(dynamics: Dynamics, i: int, length: Real) -> Real:
@@ -70,8 +68,8 @@ def _slope(dynamics: Dynamics, i: int, length: Real) -> Real:
 def _growth_ratio(dynamics: Dynamics, i: int, dt: Real, elapsed: Real, length: Real) -> Real:
     """Heun's rule takes a rate of growth r for r − r³dt²/6. The loss adds up, until decay erases it."""
     rate, lanes = _slope(dynamics, i, length), dynamics.lanes
-    lost = at_least(0.0, lanes.summed_error[i] + rate * rate * rate * dt * dt * elapsed * (1 / 6))
-    lanes.summed_error[i] = lost
+    loss = rate * rate * rate * dt * dt * elapsed / 6.0
+    lanes.summed_error[i] = lost = at_least(0.0, lanes.summed_error[i] + loss)
     return sqrt(lost / _COARSE_LOSS)
 
 
@@ -93,8 +91,8 @@ def _phase_ratio(dynamics: Dynamics, dt: Real, elapsed: Real, ranges: Sequence[R
     coarse, fine, remembered = step.heun([]), step.runge_kutta([]), exp(-forgetting * elapsed)
     for i in chosen:
         added = at_least(0.0, abs(coarse[i] - fine[i]) * elapsed / dt)
-        lanes.summed_error[i] = (lanes.summed_error[i] + added) * remembered
-        worst = at_least(worst, lanes.summed_error[i] / (_COARSE_SUM * ranges[i]))
+        lanes.summed_error[i] = summed = (lanes.summed_error[i] + added) * remembered
+        worst = at_least(worst, summed / (_COARSE_SUM * ranges[i]))
     return sqrt(worst)  # since the error falls as dt²
 
 
@@ -102,7 +100,7 @@ def count_cut_off_noise(dynamics: Dynamics, elapsed: Real) -> None:
     """A negative variance counts as zero. Leave the share of the noise that this has added to a variable."""
     lanes, here, worst = dynamics.lanes, dynamics.now(), Real(0.0)
     for i in dynamics.moving:
-        sources = [c * v[i] ** 2 for c, v in dynamics.noise if v[i] != 0]
+        sources = [c * v**2 for c, v in dynamics.sources(i)]
         if all(source.is_nonnegative or not source.has(*dynamics.varying) for source in sources):
             continue
         cut_off = total(at_least(0.0, -here(source)) for source in sources)

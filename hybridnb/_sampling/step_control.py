@@ -19,7 +19,6 @@ from hybridnb._codegen.values import (
     every,
     finite,
     fma,
-    some,
     sqrt,
     total,
     where,
@@ -173,16 +172,14 @@ def edge_bend(
     return worst, corner
 
 
-def all_formulas(dynamics: Dynamics) -> list[sp.Expr]:
-    return [*dynamics.drift, *(c for c, _ in dynamics.noise), *(jump.rate for jump in dynamics.transitions)]
-
-
 def most_periods(dynamics: Dynamics, box: Formulas) -> Real:
     """Errors at a feature that repeats add up, however small each is beside the range."""
     most = Real(0.0)
-    for formula in all_formulas(dynamics):
+    sizes = [coefficient for coefficient, _ in dynamics.noise]
+    for formula in (*dynamics.drift, *sizes, *(jump.rate for jump in dynamics.transitions)):
         for count in periods(box, formula):
-            matters = width(box(formula)) > _NOTICEABLE * high(abs(box(formula)))
+            values = box(formula)
+            matters = width(values) > _NOTICEABLE * high(abs(values))
             most = where(matters, at_least(most, count), most)
     return most
 
@@ -190,8 +187,8 @@ def most_periods(dynamics: Dynamics, box: Formulas) -> Real:
 def sudden_errors(dynamics: Dynamics, box: Formulas, dt: Real) -> tuple[list[Real], Real]:
     """What one step may get wrong in each variable, and in the hazard, through sudden changes in the box."""
 
-    def sudden(value: Span, formulas: Sequence[sp.Expr]) -> Real:
-        steep = ~(high(value) <= _SUDDEN * low(value)) | some(rough(box, formula) for formula in formulas)
+    def sudden(value: Span, formula: sp.Basic) -> Real:
+        steep = ~(high(value) <= _SUDDEN * low(value)) | rough(box, formula)
         return where(steep, width(value) * dt, 0.0)
 
     errors = []
@@ -200,4 +197,4 @@ def sudden_errors(dynamics: Dynamics, box: Formulas, dt: Real) -> tuple[list[Rea
         by_noise = sudden(scales.variance_rate(dynamics, box, i), scales.noise_formulas(dynamics, i))
         errors.append(by_drift + _NOISE_WEIGHT * sqrt(by_noise))
     rates = zip(rates_of(dynamics, box), dynamics.transitions, strict=True)
-    return errors, total(sudden(rate, [transition.rate]) for rate, transition in rates)
+    return errors, total(sudden(rate, transition.rate) for rate, transition in rates)

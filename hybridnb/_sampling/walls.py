@@ -23,7 +23,7 @@ def reflected(
     """
     end = list(free)
     for i, (first, last) in enumerate(zip(start, free, strict=True)):
-        if not (dynamics.walls(i) and scales.noise_formulas(dynamics, i)):
+        if not (dynamics.walls(i) and dynamics.sources(i)):
             continue
         variance = low(scales.variance_rate(dynamics, middle, i))
         spread = 2.0 * span * variance * dynamics.lanes.random.exponential()

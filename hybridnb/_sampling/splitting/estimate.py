@@ -155,7 +155,7 @@ def rare_escape(
     job = aimed(_job(model, PASSAGE, x0, np.ones(1), n0, 1, seed, dt), target)
     job = replace(job, paths=whole(paths, "paths", least=_LEAST_PATHS))
     check_executor(executor)
-    size = len(model.variables)
+    size = model._dimension
     require_memory(
         job.paths * (size + _KEPT_NUMBERS) * _BYTES_PER_NUMBER, "Splitting", "Ask for fewer paths."
     )
@@ -173,7 +173,7 @@ def _read_goal(job: Job, coordinate: Any) -> tuple[Any, sp.Expr, bool]:
     """The target as a condition, the coordinate, and whether the target lies at both ends of it."""
     model, variables = job.model, job.model._equations.variables
     target: Any = job.target
-    x0, levels = np.split(job.starts[0], [len(variables)])
+    x0, levels = np.split(job.starts[0], [model._dimension])
     both_ways = coordinate is None and target.has(LOW) and target.has(HIGH)
     target = target.subs(zip((LOW, HIGH), levels, strict=False))
     if coordinate is not None:

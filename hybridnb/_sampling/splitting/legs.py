@@ -11,7 +11,6 @@ import numpy as np
 import sympy as sp
 
 from hybridnb._model.evaluation import evaluate, point_in_words
-from hybridnb._model.systems import CopyNumberSystem
 from hybridnb._sampling import workers
 from hybridnb._sampling.batch import Job
 from hybridnb._sampling.diagnosis import warn_if_inaccurate
@@ -178,7 +177,7 @@ class Sampler:
 
     def _job(self, leg: Leg, parent: Array) -> Job:
         x, paths = leg.start.x[parent], len(parent)
-        if isinstance(self.model, CopyNumberSystem):
+        if self.job.counted:
             x = np.rint(x * self.job.unit)
         starts = np.hstack([x, np.tile(leg.levels, (paths, 1))])
         times, states = np.array([leg.t_max]), leg.start.n[parent]
@@ -189,9 +188,8 @@ def whole_path(legs: list[Job], seed: int) -> SamplePath:
     """Sample the legs of one path, keeping every step, and join them."""
     times, x, n = zip(*(logged_path(leg, diagnose=False) for leg in legs), strict=True)
     t = np.concatenate([np.diff(piece, prepend=0) for piece in times]).cumsum()
-    model = legs[0].model
-    counted = isinstance(model, CopyNumberSystem)
-    return SamplePath(t, np.vstack(x), np.hstack(n), seed, model.variables, model.states, counted)
+    job, *_ = legs
+    return SamplePath(t, np.vstack(x), np.hstack(n), seed, job.model.variables, job.model.states, job.counted)
 
 
 def is_too_slow(seconds: float, paths: int) -> bool:
