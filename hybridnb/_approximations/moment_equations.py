@@ -19,7 +19,7 @@ from scipy.linalg import expm
 
 from hybridnb._approximations.birth_death import MAX_DEGREE, without_zeros
 from hybridnb._formulas.programs import derivative
-from hybridnb._formulas.symbols import degree, each_state, symbol
+from hybridnb._formulas.symbols import Symbols, degree, each_state, symbol
 from hybridnb._model.evaluation import evaluate, generator
 from hybridnb._model.systems import HybridSystem
 from hybridnb._validation import Array, warn_accuracy
@@ -192,7 +192,7 @@ def _has_degree(model: HybridSystem, formula: sp.Expr, most: int) -> bool:
     return all(degree(own.expand(), variables) <= most for own in each_state(formula, model.states))
 
 
-def _taylor(formula: sp.Expr, variables: tuple[sp.Symbol, ...], monomial: Monomial) -> sp.Expr:
+def _taylor(formula: sp.Expr, variables: Symbols, monomial: Monomial) -> sp.Expr:
     for i in monomial:
         formula = derivative(formula, {variables[i]: sp.S.One})
     return formula / math.prod(map(math.factorial, Counter(monomial).values()))

@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 
 from hybridnb._formulas.limits import denominators
+from hybridnb._model.definition import Range
 from hybridnb._model.evaluation import destinations, diffusion, drift, evaluate, jump_rates
 from hybridnb._model.systems import HybridSystem
 from hybridnb._search import rounding_margin, switches
@@ -28,7 +29,7 @@ class Line:
     x0: float
 
     @cached_property
-    def walls(self) -> tuple[float, float]:
+    def walls(self) -> Range:
         """The lower and the upper bound on x, which may be infinite."""
         return self.model._walls[0]
 

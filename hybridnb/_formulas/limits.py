@@ -14,7 +14,7 @@ from sympy.codegen.cfunctions import expm1, log1p
 from hybridnb._formulas.differences import ROUNDING, Point, log_argument, value_at
 from hybridnb._formulas.nodes import Removable, rebuilt, times
 from hybridnb._formulas.programs import derivative
-from hybridnb._formulas.symbols import degree
+from hybridnb._formulas.symbols import Symbols, degree
 
 _TINY = 1e-300  # within this of its zero, x·log x is taken as x·log(_TINY)
 _ORIGIN = 1e-150  # values below this count as zero, where a product of two of them underflows
@@ -31,7 +31,7 @@ _Z = sp.Dummy("z", real=True)
 
 
 @lru_cache(maxsize=2**12)
-def with_limits(formula: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> sp.Basic:
+def with_limits(formula: sp.Basic, symbols: Symbols) -> sp.Basic:
     """`formula`, with each removable singularity filled in. A pole or a jump is left as it is.
 
     Where one quotient is 0/0 in several of `symbols`, the earliest is taken.
@@ -42,7 +42,7 @@ def with_limits(formula: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> sp.Basic:
     return _mended(formula, symbols)
 
 
-def _mended(formula: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> sp.Basic:
+def _mended(formula: sp.Basic, symbols: Symbols) -> sp.Basic:
     """Like `with_limits`, for the outermost operation alone."""
     if formula.is_Pow and _singular_parts(formula.exp):  # (1 + x)**(1/x) is 1**∞
         base, exponent = formula.args

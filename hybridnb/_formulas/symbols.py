@@ -8,6 +8,8 @@ import sympy as sp
 
 from hybridnb._formulas.nodes import Removable
 
+Symbols = tuple[sp.Symbol, ...]  # hashable, so that a derivation can be cached
+
 
 def symbol(name: str) -> sp.Symbol:
     """The symbol that stands for a variable or a parameter in every model."""
@@ -77,7 +79,7 @@ def degree(formula: sp.Basic, variables: Sequence[sp.Symbol]) -> float:
 
 
 @lru_cache(maxsize=2**14)
-def _degree(formula: sp.Basic, variables: tuple[sp.Symbol, ...]) -> float:
+def _degree(formula: sp.Basic, variables: Symbols) -> float:
     if not formula.has(*variables):
         return 0
     match formula:

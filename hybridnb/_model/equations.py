@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from hybridnb._formulas.symbols import OMEGA, STATE, ByState, Draw, by_state, in_state
+from hybridnb._formulas.symbols import OMEGA, STATE, ByState, Draw, Symbols, by_state, in_state
 
 # For a derivation from equations, which a sweep of parameters asks for again. No notebook has more models.
 derived_once = lru_cache(maxsize=64)
@@ -66,7 +66,7 @@ def births_and_deaths(
 class Equations:
     """Equations (2.1) and (4.13), or the master equation (2.7) if the variables are `counted`."""
 
-    variables: tuple[sp.Symbol, ...]
+    variables: Symbols
     drift: tuple[sp.Expr, ...]
     noise: tuple[Noise, ...] = ()
     transitions: tuple[Transition, ...] = ()

@@ -14,7 +14,7 @@ from sympy.printing.numpy import SciPyPrinter
 
 from hybridnb._formulas.overflow import without_overflow
 from hybridnb._formulas.programs import shared_runs
-from hybridnb._formulas.symbols import STATE, TIME, symbol
+from hybridnb._formulas.symbols import STATE, TIME, Symbols, symbol
 from hybridnb._model.systems import Model
 from hybridnb._validation import Array
 
@@ -63,7 +63,7 @@ def _by_state(state: Array, *options: Any) -> Array:
 
 
 @lru_cache(maxsize=512)
-def _compiled(formulas: tuple[sp.Basic, ...], symbols: tuple[sp.Symbol, ...]) -> Callable[..., list[Any]]:
+def _compiled(formulas: tuple[sp.Basic, ...], symbols: Symbols) -> Callable[..., list[Any]]:
     printer = _Printer(symbols)
     return sp.lambdify(
         [symbol(printer.names[argument]) for argument in symbols],

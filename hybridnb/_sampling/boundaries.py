@@ -6,7 +6,7 @@ repels is a boundary too, but it cannot hold a path, and so it reflects.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import product
@@ -19,9 +19,10 @@ from hybridnb._codegen.intervals import low
 from hybridnb._codegen.values import Mask, Real, at_least, at_most, finite, fma, total, where
 from hybridnb._formulas.differences import value_at
 from hybridnb._formulas.limits import denominators, round_zeros
-from hybridnb._formulas.symbols import STATE, TIME, ByState, degree
+from hybridnb._formulas.symbols import STATE, TIME, ByState, Symbols, degree
 from hybridnb._sampling import scales
 from hybridnb._sampling.dynamics import Dynamics
+from hybridnb._sampling.state import Vector
 
 _BESIDE = 1e-3  # of the way from a pole to the path: there the pole outweighs the rest of the drift
 _FELLER = 0.49  # drift·distance over the variance, from ½ on, keeps paths from ever reaching a pole
@@ -37,7 +38,7 @@ class _Boundary(NamedTuple):
 
 
 @cache
-def _roots(formula: sp.Basic, x: sp.Symbol, varying: tuple[sp.Symbol, ...]) -> dict[sp.Expr, sp.Expr]:
+def _roots(formula: sp.Basic, x: sp.Symbol, varying: Symbols) -> dict[sp.Expr, sp.Expr]:
     """Values of x at which a part of the formula vanishes, each with that part.
 
     The part must be quadratic in x alone, or linear in all that varies. The simplest is x itself.
@@ -108,7 +109,7 @@ class Boundaries:
         conserved = all(sum(direction) == 0 for _, direction in dynamics.noise)
         return share if conserved or not share.has(STATE, *dynamics.varying) else sp.S.Zero
 
-    def held(self, free: Sequence[Real]) -> list[Real]:
+    def held(self, free: Vector) -> Vector:
         """A free position, kept between the boundaries. In a corner, the fixed ones have the last word."""
         kept = list(free)
         for slanted in ([], *([boundary] for boundary in self.slanted)):
@@ -123,7 +124,7 @@ class Boundaries:
         for i in self.shares:
             self.lanes[self.lanes.x_rows[i]] += self.lanes.overshoot[i]
 
-    def hold(self, free: Sequence[Real]) -> list[Real]:
+    def hold(self, free: Vector) -> Vector:
         """End the run, and remember the overshoot."""
         held = self.held(free)
         kept = list(held)

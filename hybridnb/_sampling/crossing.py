@@ -16,7 +16,7 @@ from hybridnb._formulas.symbols import EPS
 from hybridnb._sampling import scales
 from hybridnb._sampling.dynamics import Dynamics
 from hybridnb._sampling.schemes import Step
-from hybridnb._sampling.state import HIT
+from hybridnb._sampling.state import HIT, Vector
 
 _PROJECTIONS = 3  # Newton steps onto the edge. One is exact for a plane, and the edge is nearly that
 _NUDGE = 1e-4  # of a step's noise, for the slope in a Newton step
@@ -26,7 +26,7 @@ _INSIDE = 1e-14  # of the terms of an inequality: so far past its edge, rounding
 class _Bridge:
     """One step of the paths, before any wall pushes back."""
 
-    def __init__(self, dynamics: Dynamics, step: Step, end: list[Real]) -> None:
+    def __init__(self, dynamics: Dynamics, step: Step, end: Vector) -> None:
         self.dynamics, self.step, self.end = dynamics, step, end
         self.first, self.last = dynamics.at(step.x, step.time), dynamics.at(end, step.later)
         middle = Formulas(dynamics.lanes, step.middle.given)  # afresh, since this is inside a branch
@@ -53,7 +53,7 @@ class _Bridge:
             )
         return where(self.first.truth(condition).surely, 0.0, when)
 
-    def point(self, fraction: Real, time: Real) -> list[Real]:
+    def point(self, fraction: Real, time: Real) -> Vector:
         """Where a path crosses, on average: from the chord, along the noise to the edge."""
         x = [fma(fraction, last - first, first) for first, last in zip(self.step.x, self.end, strict=True)]
         for relation, moment in [*self.crossings.items()] * _PROJECTIONS:
@@ -65,7 +65,7 @@ class _Bridge:
             x = [where(crosses, fma(multiplier, c, old), old) for c, old in zip(covariances, x, strict=True)]
         return x
 
-    def _spread(self, gap: sp.Expr, x: list[Real], time: Real, share: float = 1.0) -> tuple[Real, list[Real]]:
+    def _spread(self, gap: sp.Expr, x: Vector, time: Real, share: float = 1.0) -> tuple[Real, Vector]:
         """The variance that the step's noise gives a formula, and its covariance with each variable."""
         dynamics, changes = self.dynamics, []
         for kick in self.kicks:
@@ -77,7 +77,7 @@ class _Bridge:
         return variance, [total(c * kick[i] for c, kick in changes if i in kick) for i in range(len(x))]
 
 
-def stop_at_target(dynamics: Dynamics, step: Step, end: list[Real]) -> None:
+def stop_at_target(dynamics: Dynamics, step: Step, end: Vector) -> None:
     """Take each path that met the target during its step back to that time and place."""
     assert dynamics.target is not None
     lanes, period = dynamics.lanes, Interval(step.time, step.later)

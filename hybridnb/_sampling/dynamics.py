@@ -15,9 +15,9 @@ from hybridnb._codegen.intervals import Interval, Span, limited
 from hybridnb._codegen.tables import Table
 from hybridnb._codegen.values import Real, at_most, finite, where
 from hybridnb._formulas.programs import derivative
-from hybridnb._formulas.symbols import EPS, OMEGA, STATE, TIME, ByState, degree, symbol
+from hybridnb._formulas.symbols import EPS, OMEGA, STATE, TIME, ByState, Symbols, degree, symbol
 from hybridnb._model.equations import Equations, Noise, Transition
-from hybridnb._sampling.state import NOT_FINITE, LaneState
+from hybridnb._sampling.state import NOT_FINITE, LaneState, Vector
 from hybridnb._validation import Array
 
 # Target levels are reached when x < LOW or x > HIGH. Each path has its own.
@@ -46,7 +46,7 @@ def transitions_of(equations: Equations) -> list[Transition]:
 
 
 @cache
-def linear_form(formula: sp.Expr, names: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, dict] | None:
+def linear_form(formula: sp.Expr, names: Symbols) -> tuple[sp.Expr, dict] | None:
     """(a, {x: b}) if the formula is a + Σ bx in these names."""
     if degree(formula, names) > 1:
         return None
@@ -121,7 +121,7 @@ class Dynamics:
         """The formulas where the paths are."""
         return self.at(self.lanes.x, self.lanes.time)
 
-    def around(self, x: Sequence[Real], radii: Sequence[Real], time: Span) -> Formulas:
+    def around(self, x: Vector, radii: Vector, time: Span) -> Formulas:
         """The formulas over the part of a box about x that lies within the walls."""
         sides = [Interval(centre - radius, centre + radius) for centre, radius in zip(x, radii, strict=True)]
         return self.at(self.inside(sides), time)
@@ -153,7 +153,7 @@ class Dynamics:
         time, stop = self.lanes.time, self.lanes.stop
         return where(span >= stop - time, stop, at_most(time + span, stop))
 
-    def check_finite(self, x: Sequence[Real]) -> None:
+    def check_finite(self, x: Vector) -> None:
         for i, value in enumerate(x):
             self.lanes.fail(~finite(value), NOT_FINITE, i, value)
 

@@ -8,7 +8,7 @@ from hybridnb._codegen.formulas import Formulas
 from hybridnb._codegen.values import Mask, Real, finite, some, total, where
 from hybridnb._formulas.symbols import OMEGA, STATE, TIME
 from hybridnb._sampling.dynamics import Dynamics
-from hybridnb._sampling.state import BAD_EFFECT, HIT
+from hybridnb._sampling.state import BAD_EFFECT, HIT, Vector
 
 # Of a jump's start. Ten jumps of 0.1 must land on 1, and so must a few thousand smaller ones.
 LANDING_ERROR = 1e-12
@@ -40,7 +40,7 @@ def apply_effects(dynamics: Dynamics, chosen: Sequence[Mask]) -> None:
             lanes[row] = value
 
 
-def _checked(dynamics: Dynamics, start: list[Real], end: list[Real], chosen: Sequence[Mask]) -> list[Real]:
+def _checked(dynamics: Dynamics, start: Vector, end: Vector, chosen: Sequence[Mask]) -> Vector:
     """Report an event that leads to no allowed place, and undo it."""
     faults = [(wrong, end[i]) for i, x in enumerate(start) for wrong in _faults(dynamics, i, x, end[i])]
     if not faults:

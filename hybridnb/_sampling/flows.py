@@ -26,6 +26,7 @@ from hybridnb._codegen.values import (
 )
 from hybridnb._sampling.dynamics import Dynamics
 from hybridnb._sampling.scales import ROUNDING, running_range
+from hybridnb._sampling.state import Vector
 
 _SPACING, _TINY = 2.0**-52, 1e-300  # of doubles: relative, and the least that is safe to divide by
 _MOST_GROWTH, _AIMED_GROWTH = 1.7, 1.5  # bt in one window. The box holds up to 1.79
@@ -59,7 +60,7 @@ class ClosedForm:
             a, slopes = dynamics.linear_drift[i]  # type: ignore[misc]
             self.moving[i] = here(dynamics.drift[i]), here(a), here(slopes[x]) if slopes else None
 
-    def after(self, span: Real) -> list[Real]:
+    def after(self, span: Real) -> Vector:
         end = list(self.start)
         for i, (speed, a, b) in self.moving.items():
             x = end[i]
@@ -130,7 +131,7 @@ class RungeKutta:
             x[i] += move(self.offsets[i])
         return self.dynamics.inside(x)
 
-    def after(self, span: Real) -> list[Real]:
+    def after(self, span: Real) -> Vector:
         s = span / self.window
         r = 1.0 - s
         bernstein = [4.0 * s * r * r * r, 6.0 * s * s * r * r, 4.0 * s * s * s * r, s * s * s * s]
@@ -166,7 +167,7 @@ class RungeKutta:
         factor = where(resolved, factor, at_most(factor, _RETREAT))
         return StepEstimate((error_ratio <= 1.0) & resolved, nonsmooth, diverges, self.window * factor)
 
-    def _tolerances(self) -> list[Real]:
+    def _tolerances(self) -> Vector:
         """Relative to a variable's size, or far from zero to its range so far."""
         dynamics = self.dynamics
         moves = [abs(offsets[-1]) for offsets in self.offsets]
@@ -180,7 +181,7 @@ class RungeKutta:
             tolerances.append(fma(scale, _TOLERANCE, rounding))
         return tolerances
 
-    def _least_tolerances(self, sizes: list[Real]) -> list[Real]:
+    def _least_tolerances(self, sizes: Vector) -> Vector:
         """Down a chain that starts from zero, variable k grows as tᵏ, and no step gets its first digits.
 
         So each is let off until it has risen from far below the variables that drive it.
@@ -197,7 +198,7 @@ class RungeKutta:
             tolerances.append(where(risen > 0.0, _TINY, floor + _TINY))
         return tolerances
 
-    def _combined(self, weights: Sequence[float]) -> list[Real]:
+    def _combined(self, weights: Sequence[float]) -> Vector:
         """window·Σ weight·stage, for each variable."""
         pairs = zip(map(float, weights), self.stages, strict=False)
         factors, stages = zip(*(pair for pair in pairs if abs(pair[0]) > _ZERO_WEIGHT), strict=True)

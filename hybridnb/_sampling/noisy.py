@@ -32,7 +32,7 @@ from hybridnb._sampling.crossing import stop_at_target
 from hybridnb._sampling.dynamics import Dynamics, Problem
 from hybridnb._sampling.jumps import Rates
 from hybridnb._sampling.schemes import Step
-from hybridnb._sampling.state import HIT
+from hybridnb._sampling.state import HIT, Vector
 from hybridnb._sampling.walls import reflected
 from hybridnb._validation import Array
 
@@ -117,7 +117,7 @@ def _plain_steps(dynamics: Dynamics, boundaries: Boundaries, dt: Real) -> None:
     lanes.repeat(steps, lines)
 
 
-def _general_step(dynamics: Dynamics, boundaries: Boundaries, dt: Real) -> tuple[list[Real], Mask]:
+def _general_step(dynamics: Dynamics, boundaries: Boundaries, dt: Real) -> tuple[Vector, Mask]:
     """A step that may end early, at a jump or at the target. Say where, and whether it then jumped."""
     lanes, go_back = dynamics.lanes, dynamics.remember()
 

@@ -10,6 +10,7 @@ from hybridnb._codegen.intervals import Span, limited, low, whole_power
 from hybridnb._codegen.values import Mask, Real, at_least, at_most, finite, fma, sqrt, total, where
 from hybridnb._formulas.symbols import EPS, TIME
 from hybridnb._sampling.dynamics import Dynamics
+from hybridnb._sampling.state import Vector
 
 ROUNDING = 1e-15  # of a formula's terms: its error after a few operations
 # Standard deviations: a step seldom goes further than the first, and once in 1e9 times than the second.
@@ -46,7 +47,7 @@ def noise_depends_on_itself(dynamics: Dynamics, i: int) -> bool:
     return noise_formulas(dynamics, i).has(dynamics.variables[i])
 
 
-def reach(dynamics: Dynamics, at: Formulas, span: Real, deviations: float) -> list[Real]:
+def reach(dynamics: Dynamics, at: Formulas, span: Real, deviations: float) -> Vector:
     """How far each variable may go in a time `span`."""
     distances = []
     for i, drift in enumerate(dynamics.drift):
@@ -55,7 +56,7 @@ def reach(dynamics: Dynamics, at: Formulas, span: Real, deviations: float) -> li
     return distances
 
 
-def reach_ahead(dynamics: Dynamics, span: Real) -> list[Real]:
+def reach_ahead(dynamics: Dynamics, span: Real) -> Vector:
     """`reach` from where the paths are, allowing for a variable at rest that time or another sets moving."""
     x = dynamics.lanes.x
     ahead = reach(dynamics, dynamics.now(), span, LIKELY)
@@ -69,7 +70,7 @@ def reach_ahead(dynamics: Dynamics, span: Real) -> list[Real]:
     return ahead
 
 
-def running_range(dynamics: Dynamics, x: Sequence[Real], restart: Mask) -> list[Real]:
+def running_range(dynamics: Dynamics, x: Vector, restart: Mask) -> Vector:
     """The range of each variable so far, which is the only length that it has."""
     lanes, ranges = dynamics.lanes, []
     for i, value in enumerate(x):
@@ -79,11 +80,11 @@ def running_range(dynamics: Dynamics, x: Sequence[Real], restart: Mask) -> list[
     return ranges
 
 
-def either_side(dynamics: Dynamics, x: Sequence[Real], time: Real, i: int, nudge: Real) -> list[Formulas]:
+def either_side(dynamics: Dynamics, x: Vector, time: Real, i: int, nudge: Real) -> list[Formulas]:
     return [dynamics.at([*x[:i], x[i] + shift, *x[i + 1 :]], time) for shift in (nudge, -nudge)]
 
 
-def drift_rate(dynamics: Dynamics, x: Sequence[Real], time: Real, nudges: Sequence[Real]) -> Real:
+def drift_rate(dynamics: Dynamics, x: Vector, time: Real, nudges: Vector) -> Real:
     """The drift's fastest rate, as maxᵢ Σⱼ √|JᵢⱼJⱼᵢ|, with the Jacobian J taken over the nudges.
 
     Crossing from wall to wall by diffusion counts as a rate too.
@@ -104,7 +105,7 @@ def drift_rate(dynamics: Dynamics, x: Sequence[Real], time: Real, nudges: Sequen
     return _fastest(rates)
 
 
-def noise_rate(dynamics: Dynamics, x: Sequence[Real], time: Real, nudges: Sequence[Real]) -> Real:
+def noise_rate(dynamics: Dynamics, x: Vector, time: Real, nudges: Vector) -> Real:
     """maxᵢ (∂σᵢ/∂xᵢ)², the rate at which noise changes its own size."""
     rates = []
     for i, nudge in enumerate(nudges):

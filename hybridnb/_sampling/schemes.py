@@ -16,6 +16,7 @@ from hybridnb._formulas.symbols import EPS, symbol
 from hybridnb._model.equations import Noise
 from hybridnb._sampling import scales
 from hybridnb._sampling.dynamics import Dynamics, linear_form
+from hybridnb._sampling.state import Vector
 from hybridnb._sampling.walls import mirrored
 
 _SPAN = symbol("length of the step")
@@ -29,7 +30,7 @@ class Step:
     """
 
     def __init__(
-        self, dynamics: Dynamics, x: list[Real], free: list[Real], time: Real, span: Real, later: Real
+        self, dynamics: Dynamics, x: Vector, free: Vector, time: Real, span: Real, later: Real
     ) -> None:
         self.dynamics, self.x, self.free, self.time, self.span, self.later = (
             dynamics,
@@ -46,14 +47,14 @@ class Step:
         self._euler = [self._scaled(drift, span, self._here) for drift in dynamics.drift]
         self.middle = dynamics.at(dynamics.inside(self._moved(x, self._euler, Real(0.5))), self._halfway)
 
-    def end(self, normals: Iterator[Real]) -> list[Real]:
+    def end(self, normals: Iterator[Real]) -> Vector:
         """In an oscillation, Heun's errors in phase add up. So a step that we choose takes a higher order."""
         noise = self._noise(normals)
         if self._turns or (self.dynamics.oscillating and not self.dynamics.problem.fixed_step):
             return self.runge_kutta(noise)
         return self.heun(noise)
 
-    def heun(self, noise: Kicks) -> list[Real]:
+    def heun(self, noise: Kicks) -> Vector:
         """For a linear drift with Jacobian J, this is x + (1 + J·dt/2)·g, where g is Euler's move."""
         dynamics, moves = self.dynamics, _kicked(self._euler, noise)
         if not dynamics.is_linear:
@@ -68,7 +69,7 @@ class Step:
                 end[i] = fma(weight, moves_by_name[name], end[i])
         return end
 
-    def runge_kutta(self, noise: Kicks) -> list[Real]:
+    def runge_kutta(self, noise: Kicks) -> Vector:
         """The classical fourth-order rule. As in Heun's, half of its weight comes after the noise."""
         kicked, first = _kicked(self.x, noise), self._drift(self.x, self.time)
         second = self._drift(self._moved(self.x, first, self._half), self._halfway)
@@ -109,14 +110,14 @@ class Step:
             value = fma(factor * at(slope), at(name), value)
         return value
 
-    def _added(self, x: list[Real], moves: list[Real]) -> list[Real]:
+    def _added(self, x: Vector, moves: Vector) -> Vector:
         return [value + moves[i] if i in self.dynamics.moving else value for i, value in enumerate(x)]
 
-    def _moved(self, x: list[Real], speeds: list[Real], span: Real) -> list[Real]:
+    def _moved(self, x: Vector, speeds: Vector, span: Real) -> Vector:
         parts = zip(self.dynamics.drift, x, speeds, strict=True)
         return [value if drift == 0 and not self._turns else fma(v, span, value) for drift, value, v in parts]
 
-    def _drift(self, x: list[Real], time: Real) -> list[Real]:
+    def _drift(self, x: Vector, time: Real) -> Vector:
         """At a guess, which may lie beyond a target, where the drift has no value."""
         dynamics, speeds = self.dynamics, []
         there = dynamics.at(mirrored(dynamics, x), time)
@@ -130,7 +131,7 @@ class Step:
         return speeds
 
 
-def _kicked(x: list[Real], kicks: Kicks) -> list[Real]:
+def _kicked(x: Vector, kicks: Kicks) -> Vector:
     moved = list(x)
     for i, size, normal in kicks:
         moved[i] = fma(size, normal, moved[i])

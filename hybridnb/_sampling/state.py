@@ -1,6 +1,6 @@
 """All that a lane remembers about its path, and all that the lanes share."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 from hybridnb._codegen.lanes import Lanes
 from hybridnb._codegen.streams import Stream
@@ -15,6 +15,8 @@ LEVELS = 2  # a path may have its own target levels, one below it and one above
 # A status other than RUNNING calls the scheduler. From BAD_RATE on it is a fault.
 RUNNING, JUMPED, AT_OUTPUT, HIT, BAD_RATE, BAD_EFFECT, NOT_FINITE, CHATTER = range(8)
 MOST_FORCED_STEPS = 10_000  # in a row, before CHATTER. Crossing one discontinuity takes a few dozen
+
+Vector = list[Real]  # an entry for each variable
 
 
 class Field:
@@ -102,12 +104,12 @@ class LaneState(Lanes):
         self.overshoot = IndexedField(self)  # past a wall or a boundary, and not yet made good
 
     @property
-    def x(self) -> list[Real]:
+    def x(self) -> Vector:
         """The variables, or with copy numbers m = Ωx."""
         return [self[row] for row in self.x_rows]
 
     @x.setter
-    def x(self, values: Sequence[Real]) -> None:
+    def x(self, values: Vector) -> None:
         for row, value in zip(self.x_rows, values, strict=True):
             self[row] = value
 
@@ -115,7 +117,7 @@ class LaneState(Lanes):
     def faulty(self) -> Mask:
         return self.status >= BAD_RATE
 
-    def move(self, condition: Mask, x: Sequence[Real]) -> None:
+    def move(self, condition: Mask, x: Vector) -> None:
         """Go to x where the condition holds."""
         self.x = [where(condition, new, old) for new, old in zip(x, self.x, strict=True)]
 

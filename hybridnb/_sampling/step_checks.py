@@ -1,6 +1,5 @@
 """Signs that a noisy path is inaccurate: a given step that is too coarse, and noise that is cut off."""
 
-from collections.abc import Sequence
 from functools import reduce
 
 from hybridnb._codegen.elementary import exp
@@ -11,6 +10,7 @@ from hybridnb._sampling import scales
 from hybridnb._sampling.dynamics import Dynamics
 from hybridnb._sampling.jumps import Rates
 from hybridnb._sampling.schemes import Step
+from hybridnb._sampling.state import Vector
 from hybridnb._sampling.step_control import edge_bend, most_periods, sudden_errors
 
 # What makes a step coarse. Each stands for a bias of about 1%.
@@ -25,7 +25,7 @@ _MIXING = 16.0  # a range is some six standard deviations, so range²/(16·2εD)
 _NUDGE = 1e-3  # of a range, for a slope
 
 
-def check_dt(dynamics: Dynamics, start: Sequence[Real], end: Sequence[Real], time: Real, dt: Real) -> None:
+def check_dt(dynamics: Dynamics, start: Vector, end: Vector, time: Real, dt: Real) -> None:
     """Leave an error ratio above 1 if the steps from `start` to `end` were too coarse."""
     lanes, target = dynamics.lanes, dynamics.target
     elapsed = lanes.time - time
@@ -73,7 +73,7 @@ def _growth_ratio(dynamics: Dynamics, i: int, dt: Real, elapsed: Real, length: R
     return sqrt(lost / _COARSE_LOSS)
 
 
-def _phase_ratio(dynamics: Dynamics, dt: Real, elapsed: Real, ranges: Sequence[Real]) -> Real:
+def _phase_ratio(dynamics: Dynamics, dt: Real, elapsed: Real, ranges: Vector) -> Real:
     """Add up the errors of Heun's rule in an oscillation, for as long as a path remembers them.
 
     It forgets as noise or jumps spread it over its range, or as damping ties it to a forcing.

@@ -1,7 +1,7 @@
 """Choose the time step of a noisy path as it goes."""
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import repeat
 from typing import Any
 
@@ -27,7 +27,7 @@ from hybridnb._formulas.symbols import EPS, TIME, degree
 from hybridnb._sampling import scales
 from hybridnb._sampling.dynamics import Dynamics
 from hybridnb._sampling.jumps import rates_of
-from hybridnb._sampling.state import CHATTER, MOST_FORCED_STEPS
+from hybridnb._sampling.state import CHATTER, MOST_FORCED_STEPS, Vector
 
 # What a step aims at, for a bias near 0.1%.
 _AIMED_DRIFT = 0.02  # the step, in units of the drift's own time
@@ -82,7 +82,7 @@ def propose_dt(dynamics: Dynamics, steps: Real) -> tuple[Real, Mask]:
 
 
 def _is_fine(
-    dynamics: Dynamics, dt: Real, steps: Real, ranges: Sequence[Real], just_begun: Mask, brief: Mask
+    dynamics: Dynamics, dt: Real, steps: Real, ranges: Vector, just_begun: Mask, brief: Mask
 ) -> Mask:
     """Whether nothing sudden lies within reach of a run of steps."""
     x, time, target = dynamics.lanes.x, dynamics.lanes.time, dynamics.target
@@ -101,7 +101,7 @@ def _is_fine(
     return fine
 
 
-def _resolves_target(dynamics: Dynamics, box: Formulas, strides: list[Real], ranges: list[Real]) -> Mask:
+def _resolves_target(dynamics: Dynamics, box: Formulas, strides: Vector, ranges: Vector) -> Mask:
     """Whether the target is out of reach, or flat on the scale of a step. The last stride is in time."""
     target: Any = dynamics.target
     lengths = zip([*dynamics.variables, TIME], strides, ranges, strict=True)
@@ -110,7 +110,7 @@ def _resolves_target(dynamics: Dynamics, box: Formulas, strides: list[Real], ran
     return ~box.truth(target).maybe | (short & (bend <= _AIMED_BEND) & ~corner)
 
 
-def _longest_step(dynamics: Dynamics, span: Real, ranges: list[Real]) -> tuple[Real, list[Real]]:
+def _longest_step(dynamics: Dynamics, span: Real, ranges: Vector) -> tuple[Real, Vector]:
     """By the rates of the drift and the noise, and the length by which to judge each variable.
 
     Slopes are taken over the distance moved in the time `span`. They have a least length too, or steps
@@ -120,7 +120,7 @@ def _longest_step(dynamics: Dynamics, span: Real, ranges: list[Real]) -> tuple[R
     x, time = dynamics.lanes.x, dynamics.lanes.time
     strides = scales.reach(dynamics, dynamics.now(), span, 1.0)
 
-    def nudges(shares: Iterable[Number]) -> list[Real]:
+    def nudges(shares: Iterable[Number]) -> Vector:
         return list(map(at_least, strides, map(operator.mul, shares, ranges)))
 
     drift_time = 1.0 / scales.drift_rate(dynamics, x, time, nudges(repeat(_FINE_LENGTH)))
@@ -150,7 +150,7 @@ def _square_root_length(dynamics: Dynamics, i: int, span: Real) -> Number:
 
 
 def edge_bend(
-    dynamics: Dynamics, target: sp.Basic, box: Formulas, x: Sequence[Real], strides: Sequence[Real]
+    dynamics: Dynamics, target: sp.Basic, box: Formulas, x: Vector, strides: Vector
 ) -> tuple[Real, Mask]:
     """The bridge takes a target's edge for a plane. How much does it bend in the box, and has it a corner?"""
     time = dynamics.lanes.time
@@ -184,7 +184,7 @@ def most_periods(dynamics: Dynamics, box: Formulas) -> Real:
     return most
 
 
-def sudden_errors(dynamics: Dynamics, box: Formulas, dt: Real) -> tuple[list[Real], Real]:
+def sudden_errors(dynamics: Dynamics, box: Formulas, dt: Real) -> tuple[Vector, Real]:
     """What one step may get wrong in each variable, and in the hazard, through sudden changes in the box."""
 
     def sudden(value: Span, formula: sp.Basic) -> Real:

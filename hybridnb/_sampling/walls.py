@@ -8,6 +8,7 @@ from hybridnb._codegen.values import Mask, Real, at_least, at_most, fma, sqrt, w
 from hybridnb._formulas.symbols import TIME
 from hybridnb._sampling import scales
 from hybridnb._sampling.dynamics import Dynamics
+from hybridnb._sampling.state import Vector
 
 _SILENT = 1e-6  # of the largest variance met: at a wall, less than this is a zero with an error in it
 _FADED = 0.1  # of a step's variance: with less at the wall, the bridge's constant variance is wrong
@@ -15,8 +16,8 @@ _UNRESOLVED = 5.0  # the error ratio of such a step, which asks for one ten time
 
 
 def reflected(
-    dynamics: Dynamics, start: Sequence[Real], free: Sequence[Real], middle: Formulas, span: Real, taken: Mask
-) -> list[Real]:
+    dynamics: Dynamics, start: Vector, free: Vector, middle: Formulas, span: Real, taken: Mask
+) -> Vector:
     """Lépingle's scheme: a wall pushes back by as much as the bridge's extreme went past it.
 
     From a to b with variance v, that extreme is (a + b)/2 ± √((b − a)² + 2vE)/2, for an exponential E.
@@ -63,7 +64,7 @@ def _unless_silent(
     return where(silent, -earlier, push)
 
 
-def mirrored(dynamics: Dynamics, x: Sequence[Real]) -> list[Real]:
+def mirrored(dynamics: Dynamics, x: Vector) -> Vector:
     """A rough reflection, which keeps off the wall itself, where a drift such as 1/x has no value."""
     pairs = zip(dynamics.inside(x), x, strict=True)
     return dynamics.inside([kept if kept is value else kept + (kept - value) for kept, value in pairs])

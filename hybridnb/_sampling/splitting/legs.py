@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from hybridnb._model.definition import Range
 from hybridnb._model.evaluation import evaluate, point_in_words
 from hybridnb._sampling import workers
 from hybridnb._sampling.batch import Job
@@ -64,7 +65,7 @@ class Leg:
     """All that is needed to sample a leg, or to sample one of its paths again."""
 
     start: Swarm
-    levels: tuple[float, float]
+    levels: Range
     t_max: float
     seed: Any
 
@@ -98,7 +99,7 @@ class Sampler:
         self,
         swarm: Swarm,
         span: float,
-        levels: tuple[float, float] | None = None,
+        levels: Range | None = None,
         copies: int | None = None,
         *,
         pilot: bool = False,

@@ -12,6 +12,7 @@ from collections import deque
 
 import numpy as np
 
+from hybridnb._model.definition import Range
 from hybridnb._sampling.splitting.basin import Basin
 from hybridnb._sampling.splitting.legs import NoEstimateError, Sampler, Swarm
 from hybridnb._validation import Array
@@ -38,7 +39,7 @@ class _Front:
         self.floor = floor  # a path that comes back to this level has failed
         self.trail = deque([floor, np.median(swarm.coordinate)], maxlen=_LONG_FALL + 1)  # where it has been
 
-    def levels(self, floor: float) -> tuple[float, float]:
+    def levels(self, floor: float) -> Range:
         ahead = self.trail[-1] + self.sign * self.step
         return min(floor, ahead), max(floor, ahead)
 
