@@ -16,7 +16,7 @@ from hybridnb._approximations import state_reduction
 from hybridnb._approximations.birth_death import as_birth_death, is_zero
 from hybridnb._approximations.chains import AnyChain, Channels, as_channels
 from hybridnb._approximations.shared_noise import with_fixed_directions
-from hybridnb._formulas.symbols import EPS, STATE
+from hybridnb._formulas.symbols import EPS, STATE, Components
 from hybridnb._model.equations import Equations, Noise, Rates, derived_once
 from hybridnb._model.irreducibility import require_irreducible
 from hybridnb._model.systems import HybridSystem, Origin, require_hybrid
@@ -118,7 +118,7 @@ def _qss(equations: Equations, chain: Channels | int, drift_correction: bool) ->
     if drift_correction:
         drift = [mean + EPS * extra for mean, extra in zip(drift, averages.corrections(), strict=True)]
     own = [Noise(averages.mean(coefficient), direction) for coefficient, direction in equations.noise]
-    merged: dict[tuple[sp.Expr, ...], sp.Expr] = {}
+    merged: dict[Components, sp.Expr] = {}
     for coefficient, direction in (*own, *averages.noise()):
         merged[direction] = merged.get(direction, 0) + coefficient
     noise = tuple(Noise(coefficient, direction) for direction, coefficient in merged.items())

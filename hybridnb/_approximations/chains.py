@@ -3,7 +3,7 @@
 Each class gives the mean ρ·f of a formula, the noise sources whose sum is D, and the drift of order ε.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import pairwise
 from operator import mul
@@ -21,7 +21,7 @@ from hybridnb._approximations.birth_death import (
 from hybridnb._approximations.forests import MAX_STATES, Forests
 from hybridnb._approximations.state_reduction import StateReduction
 from hybridnb._formulas.programs import Steps, derivative
-from hybridnb._formulas.symbols import TIME, each_state
+from hybridnb._formulas.symbols import TIME, Column, each_state
 from hybridnb._model.equations import Equations, Noise, Rates, derived_once, independent_noise
 
 
@@ -107,7 +107,7 @@ class AnyChain:
         return shared + self.steps.formulas([self._mean(list(map(self.steps.given, own)))])[0]
 
     @cached_property
-    def chi(self) -> list[list[sp.Expr]]:
+    def chi(self) -> list[Column]:
         """χ for each variable, in each state."""
         return [
             self.chain.solve_poisson(list(map(self.steps.given, self._parts(f)[1])))
@@ -130,7 +130,7 @@ class AnyChain:
     def corrections(self) -> list[sp.Expr]:
         return self.steps.formulas(list(map(self._correction, self.equations.drift, self.chi)))
 
-    def _correction(self, drift: sp.Expr, chi: list[sp.Expr]) -> sp.Expr:
+    def _correction(self, drift: sp.Expr, chi: Column) -> sp.Expr:
         """Σₙ ρₙ (Fₙ·∇ + ∂ₜ) χₙ for one variable.
 
         With S for solve_poisson, the derivative of the equations for χ gives ∂χ = S(∂F + ∂Qᵀχ) − ρ·∂QᵀSχ.
@@ -153,24 +153,22 @@ class AnyChain:
             terms.append(-mean_speed * self._mean(self._apply(slopes, twice_solved)))
         return sp.Add(*terms)
 
-    def _source(
-        self, drift: sp.Expr, along: dict[sp.Symbol, sp.Expr], switching: list[sp.Expr]
-    ) -> list[sp.Expr]:
+    def _source(self, drift: sp.Expr, along: dict[sp.Symbol, sp.Expr], switching: Column) -> Column:
         """∂F + ∂Qᵀχ in each state, given the second term. What all states share does not change χ."""
         _, own = self._parts(drift)
         return [self.steps.given(derivative(f, along)) + q for f, q in zip(own, switching, strict=True)]
 
-    def _mean(self, values: Sequence[sp.Expr]) -> sp.Expr:
+    def _mean(self, values: Column) -> sp.Expr:
         """ρ·values, for names in the steps."""
         return self.steps.name(sp.Add(*map(mul, self.chain.stationary, values)))
 
-    def _parts(self, formula: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
+    def _parts(self, formula: sp.Expr) -> tuple[sp.Expr, Column]:
         """The terms that all states share, and the rest in each state."""
         values = each_state(formula, self.states)
         shared = weighted(values, [sp.S.Zero] * self.states)
         return shared, [value - shared for value in values]
 
-    def _apply(self, rates: Rates, values: Sequence[sp.Expr]) -> list[sp.Expr]:
+    def _apply(self, rates: Rates, values: Column) -> Column:
         """Qᵀ·values, for the generator with these rates."""
         result = [sp.S.Zero] * self.states
         for (m, n), rate in rates.items():
@@ -185,4 +183,4 @@ def _simplified(sources: Iterable[Noise]) -> list[Noise]:
     if len(moved) != 1:
         return live
     variances = [[c * entry**2 for entry in direction] for c, direction in live]
-    return list(independent_noise(list(map(sp.Add, *variances))))
+    return list(independent_noise(tuple(map(sp.Add, *variances))))

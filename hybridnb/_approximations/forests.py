@@ -5,13 +5,14 @@ denominator. So a rate may vanish in places, and rates may differ by many orders
 where elimination would divide by zero or lose its digits.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cache
 from itertools import combinations
 
 import sympy as sp
 
 from hybridnb._formulas.programs import Steps
+from hybridnb._formulas.symbols import Column
 from hybridnb._model.equations import Rates
 
 MAX_STATES = 6  # the sums run over all subsets of the states
@@ -25,10 +26,9 @@ class Forests:
         self.rates, self.steps, self.everything = rates, steps, frozenset(range(states))
         self.trees, self.branches = cache(self._trees), cache(self._branches)
         weights = [self.trees(self.everything, root) for root in range(states)]
-        self.share = steps.name(1 / sp.Add(*weights))
-        self.stationary = [steps.name(weight * self.share) for weight in weights]
+        self.share, self.stationary = steps.normalised(weights)
 
-    def solve_poisson(self, values: Sequence[sp.Expr]) -> list[sp.Expr]:
+    def solve_poisson(self, values: Column) -> Column:
         """The χ with Qᵀχ = ρ·values − values and ρ·χ = 0."""
         name = self.steps.name
         terms: list[list[sp.Expr]] = [[] for _ in values]
@@ -44,7 +44,7 @@ class Forests:
                     terms[n].append(term)
         return [name(name(sp.Add(*parts)) * self.share) for parts in terms]
 
-    def _sums(self, side: States, values: Sequence[sp.Expr]) -> tuple[sp.Expr, sp.Expr]:
+    def _sums(self, side: States, values: Column) -> tuple[sp.Expr, sp.Expr]:
         """The weight of all trees on `side`, and the same with each multiplied by the value at its root."""
         trees = [(self.trees(side, root), values[root]) for root in sorted(side)]
         name = self.steps.name

@@ -5,12 +5,13 @@ first. Taking out k adds q(i→k)·q(k→j)/Σₗq(k→l) to the rate from i to 
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import product
 
 import sympy as sp
 
 from hybridnb._formulas.programs import Steps
+from hybridnb._formulas.symbols import Column
 from hybridnb._model.equations import Rates
 
 MAX_STATES = 64  # the formulas of a Poisson equation grow as the square of this
@@ -43,10 +44,9 @@ class StateReduction:
         weights = [sp.S.One]
         for k in range(1, states):
             weights.append(self._sum(weights[i] * time for i, time in self.visits[k].items()))
-        share = steps.name(1 / sp.Add(*weights))
-        self.stationary = [steps.name(weight * share) for weight in weights]
+        _, self.stationary = steps.normalised(weights)
 
-    def solve_poisson(self, values: Sequence[sp.Expr]) -> list[sp.Expr]:
+    def solve_poisson(self, values: Column) -> Column:
         """The χ with Qᵀχ = ρ·values − values and ρ·χ = 0."""
         totals, times = list(values), [sp.S.One] * len(values)  # each state's own, and those it took over
         excess = {}
@@ -79,7 +79,7 @@ class StateReduction:
             for (i, rate), (j, chance) in product(into.items(), self.exits[k].items()):
                 routes[i, j].append(rate * chance)
 
-    def _weighted(self, values: Sequence[sp.Expr]) -> sp.Expr:
+    def _weighted(self, values: Column) -> sp.Expr:
         """Σ ρₙ·valuesₙ over the first states."""
         return self._sum(weight * value for weight, value in zip(self.stationary, values, strict=False))
 

@@ -205,10 +205,7 @@ class Formulas:
     def _piecewise(self, branches: Sequence[Any]) -> Span:
         result: Span = Real(math.nan)
         for formula, condition in reversed(branches):
-            if condition is sp.true:
-                result = self(formula)
-            else:
-                result = _either(self.truth(condition), self(formula), result, self.varies(condition))
+            result = _either(self.truth(condition), self(formula), result, self.varies(condition))
         return result
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import sympy as sp
 
 from hybridnb._formulas.nodes import Removable
-from hybridnb._formulas.symbols import ByState
+from hybridnb._formulas.symbols import ByState, Column
 
 _LONGEST_PLAIN = 400  # nodes in a formula that is still written out
 _GUARD_DIGITS = 15  # cover the rounding of all the steps in SymPy's evalf
@@ -185,6 +185,11 @@ class Steps:
     def name(self, step: sp.Expr) -> sp.Expr:
         """A name for a formula in earlier names."""
         return step if step.is_Atom else self._define(step)
+
+    def normalised(self, weights: Column) -> tuple[sp.Expr, Column]:
+        """A name for one over their sum, and for each weight's share of it."""
+        factor = self.name(1 / sp.Add(*weights))
+        return factor, [self.name(weight * factor) for weight in weights]
 
     def formulas(self, results: Sequence[sp.Expr]) -> list[sp.Expr]:
         """`results` in the model's symbols. Short ones are written out; the others share one program."""

@@ -8,6 +8,8 @@ import sympy as sp
 
 from hybridnb._formulas.nodes import Removable
 
+Column = list[sp.Expr]  # a formula for each state
+Components = tuple[sp.Expr, ...]  # a formula for each variable
 Symbols = tuple[sp.Symbol, ...]  # hashable, so that a derivation can be cached
 
 
@@ -68,7 +70,7 @@ def in_state(formula: sp.Expr, state: int) -> sp.Expr:
     return formula.xreplace(chosen).xreplace({STATE: sp.Integer(state)})
 
 
-def each_state(formula: sp.Basic, states: int) -> list[sp.Expr]:
+def each_state(formula: sp.Basic, states: int) -> Column:
     """A formula in n, in each state in turn."""
     return [in_state(formula, state) for state in range(states)]
 

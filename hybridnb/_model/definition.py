@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from hybridnb._formulas.parsing import Draws, parse_formula, read_name
-from hybridnb._formulas.symbols import STATE, Draw, by_state, symbols_named
+from hybridnb._formulas.symbols import STATE, Column, Components, Draw, by_state, symbols_named
 from hybridnb._formulas.tokens import plain
 from hybridnb._model.equations import Noise, Transition, shared_noise, shift
 from hybridnb._model.events import Event, read_events
@@ -137,7 +137,7 @@ class Definition:
             raise ValueError(f"states may depend only on the parameters, but is {shown(states)}.")
         self.count = count_states(self.states, self.params)
 
-    def field(self, what: str) -> tuple[sp.Expr, ...]:
+    def field(self, what: str) -> Components:
         """One formula in n for each variable, zero where none was given."""
         return self._by_variable(self.fields[what], what)
 
@@ -158,7 +158,7 @@ class Definition:
     def switches(self) -> tuple[Transition, ...]:
         """The switches, gathered by their step in n."""
         rates: dict[int, sp.Expr] = {}
-        listed: dict[int, list[sp.Expr]] = {}
+        listed: dict[int, Column] = {}
         for key, formula in self.rates.items():
             if isinstance(key, tuple):
                 source, target = self._existing(key)
@@ -203,7 +203,7 @@ class Definition:
         ]
         return Transition(rate, tuple(effect))
 
-    def _by_variable(self, formulas: Entries, what: str) -> tuple[sp.Expr, ...]:
+    def _by_variable(self, formulas: Entries, what: str) -> Components:
         given = by_name(formulas, self.variables, what)
         return tuple(self._in_n(given.get(name, 0), f"the {what} of {name}") for name in self.variables)
 

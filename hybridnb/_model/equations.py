@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from hybridnb._formulas.symbols import OMEGA, STATE, ByState, Draw, Symbols, by_state, in_state
+from hybridnb._formulas.symbols import OMEGA, STATE, ByState, Components, Draw, Symbols, by_state, in_state
 
 # For a derivation from equations, which a sweep of parameters asks for again. No notebook has more models.
 derived_once = lru_cache(maxsize=64)
@@ -21,7 +21,7 @@ class Noise(NamedTuple):
     """
 
     coefficient: sp.Expr
-    direction: tuple[sp.Expr, ...]
+    direction: Components
 
 
 class Transition(NamedTuple):
@@ -51,9 +51,7 @@ def shift(rate: sp.Expr, name: sp.Symbol, change: sp.Expr | int) -> Transition:
     return Transition(rate, ((name, name + change),))
 
 
-def births_and_deaths(
-    variables: Sequence[sp.Symbol], births: Sequence[sp.Expr], deaths: Sequence[sp.Expr]
-) -> tuple[Transition, ...]:
+def births_and_deaths(variables: Symbols, births: Components, deaths: Components) -> tuple[Transition, ...]:
     """The steps of the master equation (2.7): for each species a birth, then a death."""
     return tuple(
         shift(OMEGA * rate, x, sign / OMEGA)
@@ -67,7 +65,7 @@ class Equations:
     """Equations (2.1) and (4.13), or the master equation (2.7) if the variables are `counted`."""
 
     variables: Symbols
-    drift: tuple[sp.Expr, ...]
+    drift: Components
     noise: tuple[Noise, ...] = ()
     transitions: tuple[Transition, ...] = ()
     states: sp.Expr = sp.S.One
@@ -106,7 +104,7 @@ class Equations:
         return sp.Tuple(*self.formulas, *self.effects).has(*symbols)
 
     @property
-    def diffusion(self) -> tuple[tuple[sp.Expr, ...], ...]:
+    def diffusion(self) -> tuple[Components, ...]:
         """The rows of the matrix D."""
         size = range(len(self.variables))
         return tuple(

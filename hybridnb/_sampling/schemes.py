@@ -11,7 +11,7 @@ import sympy as sp
 
 from hybridnb._codegen.formulas import Formulas
 from hybridnb._codegen.intervals import low
-from hybridnb._codegen.values import Real, at_least, finite, fma, sqrt, where
+from hybridnb._codegen.values import Number, Real, at_least, finite, fma, sqrt, where
 from hybridnb._formulas.symbols import EPS, symbol
 from hybridnb._model.equations import Noise
 from hybridnb._sampling import scales
@@ -45,7 +45,7 @@ class Step:
         self._here.given[_SPAN] = span
         self._turns: list[tuple[Real, Noise]] = []  # each turning noise, with its speed over this step
         self._euler = [self._scaled(drift, span, self._here) for drift in dynamics.drift]
-        self.middle = dynamics.at(dynamics.inside(self._moved(x, self._euler, Real(0.5))), self._halfway)
+        self.middle = dynamics.at(dynamics.inside(self._moved(x, self._euler, 0.5)), self._halfway)
 
     def end(self, normals: Iterator[Real]) -> Vector:
         """In an oscillation, Heun's errors in phase add up. So a step that we choose takes a higher order."""
@@ -58,8 +58,8 @@ class Step:
         """For a linear drift with Jacobian J, this is x + (1 + J·dt/2)·g, where g is Euler's move."""
         dynamics, moves = self.dynamics, _kicked(self._euler, noise)
         if not dynamics.is_linear:
-            final = self._drift(self._added(self.x, moves), self.later)
-            start = self._moved(_kicked(self.free, noise), self._euler, Real(0.5))
+            final = self._drift(self._moved(self.x, moves, 1.0), self.later)
+            start = self._moved(_kicked(self.free, noise), self._euler, 0.5)
             return self._moved(start, final, self._half)
         end, moves_by_name = list(self.free), dict(zip(dynamics.variables, moves, strict=True))
         for i, variable in dynamics.moving.items():
@@ -110,12 +110,9 @@ class Step:
             value = fma(factor * at(slope), at(name), value)
         return value
 
-    def _added(self, x: Vector, moves: Vector) -> Vector:
-        return [value + moves[i] if i in self.dynamics.moving else value for i, value in enumerate(x)]
-
-    def _moved(self, x: Vector, speeds: Vector, span: Real) -> Vector:
-        parts = zip(self.dynamics.drift, x, speeds, strict=True)
-        return [value if drift == 0 and not self._turns else fma(v, span, value) for drift, value, v in parts]
+    def _moved(self, x: Vector, speeds: Vector, span: Number) -> Vector:
+        moving = self.dynamics.moving
+        return [fma(speeds[i], span, value) if i in moving else value for i, value in enumerate(x)]
 
     def _drift(self, x: Vector, time: Real) -> Vector:
         """At a guess, which may lie beyond a target, where the drift has no value."""
