@@ -59,8 +59,9 @@ class Boundaries:
         self.dynamics, self.lanes, self.here = dynamics, dynamics.lanes, dynamics.now()
         self.fixed: list[_Boundary] = []
         self.slanted: list[_Boundary] = []  # as x + y = 1 is, for three alleles
-        for i, variable in dynamics.moving.items():
-            for root, part in _roots(scales.diffusion(dynamics, i, i), variable, dynamics.varying).items():
+        noise = sp.Tuple(*dynamics.noise)
+        for i in filter(dynamics.sources, dynamics.moving):
+            for root, part in _roots(noise, dynamics.variables[i], dynamics.varying).items():
                 with suppress(TypeError, ValueError):  # SymPy will not compare the values at a pole
                     self._add_if_silent(i, root, part)
         self.poles = [pole for i in dynamics.moving for pole in self._poles(i)]

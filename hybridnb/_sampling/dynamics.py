@@ -14,6 +14,7 @@ from hybridnb._codegen.formulas import Formulas
 from hybridnb._codegen.intervals import Interval, Span, limited
 from hybridnb._codegen.tables import Table
 from hybridnb._codegen.values import Real, at_most, finite, where
+from hybridnb._formulas.limits import denominators, with_limits
 from hybridnb._formulas.programs import derivative
 from hybridnb._formulas.symbols import EPS, OMEGA, STATE, TIME, ByState, Symbols, degree, symbol
 from hybridnb._model.equations import Equations, Noise, Transition
@@ -156,6 +157,16 @@ class Dynamics:
     def check_finite(self, x: Vector) -> None:
         for i, value in enumerate(x):
             self.lanes.fail(~finite(value), NOT_FINITE, i, value)
+
+    def check_poles_since(self, time: Real) -> None:
+        """Time is not held up by a pole of the drift, as a variable is. The shortest step would leap it."""
+        x, later = self.lanes.x, self.lanes.time
+        for i, drift in enumerate(self.drift):
+            for denominator in denominators(drift):
+                if denominator.has(TIME) and not denominator.has(*self.variables):
+                    passed = self.at(x, time)(denominator) * self.now()(denominator) < 0.0
+                    bounds = self.at(x, Interval(time, later))(with_limits(drift, ()))
+                    self.lanes.fail(passed & ~finite(bounds.width), NOT_FINITE, i)
 
     def remember(self) -> Callable[[], None]:
         """A function that takes the paths back to where they are now."""

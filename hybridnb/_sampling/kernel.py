@@ -59,7 +59,10 @@ def _compiled(problem: Problem, *, alone: bool) -> Kernel:
 
 def _advance(dynamics: Dynamics) -> Mask:
     """Take one step, and say where it ended in a jump."""
-    return (noisy_step if dynamics.noise else exact_step)(dynamics)
+    began = dynamics.lanes.time
+    jumped = (noisy_step if dynamics.noise else exact_step)(dynamics)
+    dynamics.check_poles_since(began)
+    return jumped
 
 
 def _recording_step(dynamics: Dynamics) -> Mask:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from sampling_checks import assert_fraction, assert_mean, assert_moments
+from scipy import special
 
 import hybridnb as hb
 
@@ -161,3 +162,20 @@ def test_errors_that_add_up_in_exponential_growth_warn():
     with pytest.warns(hb.AccuracyWarning, match="add up"):
         ends(growth, 1, 20, paths=8, dt=0.2)
     np.testing.assert_allclose(ends(growth, 1, 20, paths=8, dt=0.05), math.exp(20), rtol=0.01)
+
+
+def test_an_epidemic_never_outgrows_its_population():
+    noise = [{"I": "sqrt(I*(10 - I - R)/3)"}, {"I": "-sqrt(I)", "R": "sqrt(I)"}]
+    groups = ends(H({"I": "I*(10 - I - R)/3 - I", "R": "I"}, noise=noise), [3, 0], 10, 500)
+    assert groups.sum(axis=0).max() == pytest.approx(10, abs=1e-12)
+
+
+@pytest.mark.parametrize(("drift", "diffusion"), [("tan(t)", 0), ("1/(1 - t)", 0), ("1/(1.3 - t)", 0.01)])
+def test_a_pole_in_time_is_an_error(drift, diffusion):
+    with pytest.raises(ValueError, match="blows up"):
+        ends(H({"x": drift}, diffusion={"x": diffusion}), 0, 3, paths=1)
+
+
+def test_a_removable_point_in_time_is_not():
+    (x,) = ends(H({"x": "sin(t - 1)/(t - 1)"}), 0, 2, paths=1)
+    assert x == pytest.approx(2 * special.sici(1)[0], rel=1e-8)
