@@ -5,22 +5,24 @@ the last node of one element and the first of the next lie at the same place, an
 """
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import legendre, polynomial
 from scipy import sparse
+from scipy.special import roots_sh_legendre
 
 from hybridnb._validation import Array
 
 NODES = 5  # in an element. More would resolve a smooth density sooner, but fill the sparse factors.
 
-# The reference element is (−1, 1).
-_NODES = np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
-_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 90
-FIRST_GAP = 0.1727  # from a face to the next node, as a share of the element
-_LEGENDRE = legendre.legvander(_NODES, NODES - 1)
-_LAGRANGE = np.linalg.inv(_LEGENDRE)  # column j is the Legendre series that is 1 at node j, 0 at the others
-_DERIVATIVE = legendre.legval(_NODES, legendre.legder(_LAGRANGE)).T
-_GAUSS_NODES, _GAUSS_WEIGHTS = legendre.leggauss(3)  # exact for an element's polynomial
-_BLOCK_INDICES = ((-1, NODES, 1), (-1, 1, NODES))  # shapes for the rows and the columns of diagonal blocks
+# The reference element is (0, 1).
+FIRST_GAP = 0.17267316464601143  # from a face to the next node: (1 − √(3/7))/2
+_NODES = np.array([0, FIRST_GAP, 0.5, 1 - FIRST_GAP, 1])
+_INWARDS = np.array([1, 0, 0, 0, -1])
+_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
+_LEGENDRE = legendre.legvander(2 * _NODES - 1, NODES - 1)
+# Column j holds the coefficients of the polynomial that is 1 at node j, and 0 at the others.
+_LAGRANGE = np.linalg.inv(np.vander(_NODES, increasing=True))
+_DERIVATIVE = polynomial.polyval(_NODES, polynomial.polyder(_LAGRANGE)).T
+_GAUSS_NODES, _GAUSS_WEIGHTS = roots_sh_legendre(3)  # exact for an element's polynomial
 
 _INSET = 1e-10  # of an element: formulas are read this far inside its ends, where they may jump or diverge
 _ROUNDING = 1e-14  # of |x|: a smaller inset would be lost
@@ -36,13 +38,15 @@ class Elements:
     def __init__(self, edges: Array) -> None:
         self.edges, self.widths = edges, np.diff(edges)
         starts, widths = edges[:-1, None], self.widths[:, None]
-        nodes = starts + widths * (_NODES + 1) / 2
+        nodes = starts + widths * _NODES
         inset = np.maximum(_INSET * widths, _ROUNDING * np.abs(nodes))
-        self.nodes = (nodes - inset * np.trunc(_NODES)).ravel()
+        self.nodes = (nodes + inset * _INWARDS).ravel()
+        self.exact_nodes = nodes.ravel()
+        self.index = np.arange(nodes.size).reshape(nodes.shape)  # of each element's nodes
         # What the inset leaves of a formula's zero at a face, as a share of its value at the next node.
         is_point = widths < _POINT * widths.sum()
         self.slack = np.where(is_point, _ROOT_SLACK, _SLACK * inset / widths).ravel()
-        self.weights = (widths * _WEIGHTS / 2).ravel()
+        self.weights = (widths * _WEIGHTS).ravel()
 
     def split(self, parts: Array | int) -> "Elements":
         """Cut each element into its number of equal `parts`, as far as floating point allows."""
@@ -56,28 +60,25 @@ class Elements:
         It takes masses at x to masses at the nodes that have the same moments up to the fourth.
         """
         element = np.searchsorted(self.edges[1:-1], x)
-        local = 2 * (x - self.edges[element]) / self.widths[element] - 1
-        values = legendre.legvander(local, NODES - 1) @ _LAGRANGE
-        rows = NODES * element[:, None] + np.arange(NODES)
-        starts = NODES * np.arange(len(x) + 1)
-        return sparse.csc_array((values.ravel(), rows.ravel(), starts), (len(self.nodes), len(x)))
+        values = polynomial.polyval((x - self.edges[element]) / self.widths[element], _LAGRANGE)
+        rows, starts = self.index[element].ravel(), np.arange(0, values.size + 1, NODES)
+        return sparse.csc_array((values.T.ravel(), rows, starts), (self.nodes.size, x.size))
 
     def quadrature(self, cuts: Array) -> tuple[Array, Array]:
         """The points and weights of Gauss's rule on each piece into which `cuts` divide the elements."""
         edges = np.union1d(self.edges, cuts.clip(self.edges[0], self.edges[-1]))
-        halves = np.diff(edges)[:, None] / 2
-        points = edges[:-1, None] + halves * (_GAUSS_NODES + 1)
-        return points.ravel(), (halves * _GAUSS_WEIGHTS).ravel()
+        widths = np.diff(edges)
+        points = edges[:-1, None] + np.outer(widths, _GAUSS_NODES)
+        return points.ravel(), np.outer(widths, _GAUSS_WEIGHTS).ravel()
 
     def derivative(self, side: int) -> tuple[Array, Array, Array]:
         """The rows, columns and entries of the matrix d/dx.
 
         Each jump between elements is counted at the node below it (side +1) or above it (side −1).
         """
-        size = len(self.nodes)
-        blocks = _DERIVATIVE * (2 / self.widths)[:, None, None]
-        rows, columns = np.broadcast_arrays(*(np.arange(size).reshape(shape) for shape in _BLOCK_INDICES))
-        above = np.arange(NODES, size, NODES)
+        blocks = _DERIVATIVE / self.widths[:, None, None]
+        rows, columns = self.index.repeat(NODES), np.tile(self.index, NODES)
+        above = self.index[1:, 0]
         counted = above - (side > 0)
         jump = 1 / self.weights[counted]
         entries = np.concatenate([blocks, jump, -jump], axis=None)
@@ -92,5 +93,5 @@ class Elements:
 
     def roughness(self, masses: Array) -> Array:
         """The size in each element of the two highest Legendre moments. The nodes are the last axis."""
-        moments = masses.reshape(-1, len(self.widths), NODES) @ _LEGENDRE[:, -2:]
+        moments = masses.reshape(-1, self.widths.size, NODES) @ _LEGENDRE[:, -2:]
         return np.abs(moments).sum(axis=(0, 2))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hybridnb._density.elements import FIRST_GAP
-from hybridnb._density.mesh import Domain
+from hybridnb._density.mesh import Domain, marginal
 from hybridnb._density.scheme import Scheme
 from hybridnb._formulas.symbols import TIME
 from hybridnb._model.evaluation import evaluate
@@ -16,6 +16,7 @@ _ON_A_WALL = 1e-5  # of the grid's length: an end that was typed to five digits 
 _E_FOLDS = 3  # an exponential tail holds nearly all its mass within this many
 _TINY = 1e-200  # keeps a quotient finite
 _BESIDE = 1e-12  # of the grid's length: a step that clears the rounding of a zero at the origin
+_OUTWARD = np.array([-1, 1])  # from the lower end, and from the upper
 
 
 def natural_walls(model: HybridSystem, low: float, high: float) -> Domain:
@@ -27,17 +28,15 @@ def natural_walls(model: HybridSystem, low: float, high: float) -> Domain:
     def noise(x: Array) -> Array:
         return evaluate(model, equations.diffusion[0], x[:, None]).max(axis=1)
 
-    ((floor, ceiling),) = model._walls
-    walls = [floor, ceiling]
-    negative = noise(np.array([low, high]))[:, 0] < 0
-    if negative.any() and len(places := zeros(noise, scan(low, high, 0.0))):
-        for side in np.flatnonzero(negative).tolist():
-            outward, place = 2 * side - 1, places[-side]
-            step = outward * np.maximum(rounding_margin(place), _BESIDE * (high - low))
-            at, beside = evaluate(model, equations.drift, [[place], [place - step]])
-            if (outward * at <= np.abs(beside - at)).all() and walls[0] < place < walls[1]:
-                walls[side] = place
-    return [(walls[0], walls[1])]
+    (walls,) = model._walls
+    (negative,) = noise(np.array([low, high])).T < 0
+    if not (negative.any() and len(found := zeros(noise, scan(low, high, 0.0)))):
+        return model._walls
+    places = found[[0, -1]]
+    inside = places - _OUTWARD * np.maximum(rounding_margin(places), _BESIDE * (high - low))
+    (at,), (beside,) = (evaluate(model, equations.drift, x[:, None]).T for x in (places, inside))
+    closed = (_OUTWARD * at <= np.abs(beside - at)).all(axis=0)
+    return [np.where(negative & closed, places.clip(*walls), walls)]
 
 
 class Ends:
@@ -65,10 +64,9 @@ class Ends:
 
     def _beyond(self, masses: Array, i: int, side: int, t: float) -> float:
         """The density at an end, times the distance that it would reach past it."""
-        axis, outward = self.scheme.axes[i], 2 * side - 1
+        axis, outward = self.scheme.axes[i], _OUTWARD[side]
         near = max(axis.widths[-side], self.scheme.mesh.widths[i])
-        marginal = masses.reshape(len(masses), -1).sum(axis=1)
-        spread = np.sqrt(abs(marginal @ (axis.nodes - marginal @ axis.nodes) ** 2))
+        spread = np.sqrt(np.cov(axis.nodes, aweights=np.abs(marginal(masses, 0)), ddof=0))
         face = list(self.scheme.faces(self.scheme.coefficients(t), i))[side]
         drift, noise = outward * face.drift[:2, 0], face.noise[:2, 0]
         # Each carries mass no further than to where, on a straight line, it would die out.

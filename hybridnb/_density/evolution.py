@@ -19,8 +19,7 @@ from hybridnb._search import sudden_times
 from hybridnb._validation import Array, require_memory
 
 _FIRST_STEP_ERROR = 0.04  # of the tolerance, since errors add up over the steps
-_LEAST_STEP_ERROR = 1e-5  # the estimate is of a method of lower order, so the true error is far smaller
-_FIRST_CROSSINGS = 4  # of the grid: a longer first step could damp an oscillation before it is noticed
+_LEAST_STEP_ERROR = 1e-4  # the estimate is of a method of lower order, so the true error is far smaller
 _MOST_FIRST_ELEMENTS = 400  # a smooth density needs no more, and any other is refined
 _INSTANTS = 16  # even times that, with one in each smooth stretch, stand for formulas in t
 _BYTES = 48  # for each cell, state and time: two resolutions, and their difference
@@ -70,46 +69,41 @@ def solve_density(model: HybridSystem, x0: Any, times: Any, grid: Any, *, n0: An
     size = len(times) * model.states * math.prod(mesh.shape)
     require_memory(_BYTES * size, "The density at these times", "Ask for fewer times or cells.")
     start = Start(model, x0, n0, mesh)
-    sudden = sudden_times(model, np.mean(mesh.domain, axis=1), times[-1])
-    instants = np.zeros(1)
+    instants, stops = np.zeros(1), times[-1:]
     if model._equations.uses(TIME):
+        sudden = sudden_times(model, np.mean(mesh.domain, axis=1), times[-1])
         limits = np.union1d(sudden, np.linspace(0, times[-1], _INSTANTS))
-        instants = np.append(0, (limits[1:] + limits[:-1]) / 2)
+        instants, stops = np.append(0, (limits[1:] + limits[:-1]) / 2), np.append(sudden, stops)
     # Narrower elements need shorter steps too, so a fine grid starts with several cells in an element.
     cells = mesh.shape[0]
     cells_in_element = max(2, math.sqrt(cells) / 5, cells / _MOST_FIRST_ELEMENTS)
-    scheme = first_scheme(model, mesh, cells_in_element, instants)
+    scheme = first_scheme(model, mesh, cells_in_element, instants, np.append(start.point, mesh.domain))
     if not start.spread:
-        scheme, start.weights = atoms.with_atoms(scheme, start.weights, instants)
-    stops = np.union1d(times, sudden)
-    p = refined(_Evolution(scheme, start, times, stops).solve, scheme)
+        scheme, start.weights = atoms.with_atoms(scheme, start.weights, instants, times)
+    p = refined(_Evolution(start, times, stops).solve, scheme)
     return Density(p, dict(zip(model.variables, mesh.centres, strict=True)), times)
 
 
 class _Evolution:
-    """One request, to be solved at several resolutions. Steps end at the `stops`, which include the times."""
+    """One request, to be solved at several resolutions. Steps end at the `stops`."""
 
-    def __init__(self, scheme: Scheme, start: Start, times: Array, stops: Array) -> None:
+    def __init__(self, start: Start, times: Array, stops: Array) -> None:
         self.start, self.times, self.stops = start, times, stops
-        self.step_error = _FIRST_STEP_ERROR * TOLERANCE[scheme.mesh.dimension]
-        speeds = np.abs(scheme.coefficients().drift) / np.ptp(scheme.mesh.domain, axis=1)
-        crossing_rate = float(np.median(speeds.max(axis=-1)))
-        self.first_step = _FIRST_CROSSINGS / crossing_rate if crossing_rate else math.inf
+        self.step_error = _FIRST_STEP_ERROR * TOLERANCE[start.mesh.dimension]
+        self.first_step = 0.0  # not yet known
 
-    def solve(self, scheme: Scheme) -> Solution:
-        """The masses at each time, at one resolution."""
+    def solve(self, scheme: Scheme, wanted: slice) -> Solution:
+        """The masses at the `wanted` times, at one resolution."""
         p = np.multiply.outer(self.start.on(scheme.axes), self.start.weights)
-        stepper = Stepper(scheme, p.ravel(), self.step_error, self.first_step)
-        masses = np.empty((len(self.times), *self.start.cell_masses.shape))
-        roughness = [np.zeros(len(axis.widths)) for axis in scheme.axes]
-        for stop in self.stops:
-            stepper.advance(stop)
-            p, wanted = stepper.p.reshape(scheme.shape), self.times == stop
-            if not stop:
-                masses[wanted] = self.start.cell_masses
-            elif wanted.any():
-                masses[wanted] = atoms.cell_masses(scheme, p)
+        stepper = Stepper(scheme, p.ravel(), self.stops, self.step_error, self.first_step)
+        masses, roughness = [], scheme.roughness(0 * p)
+        for time in self.times[wanted]:
+            if time:
+                p = stepper.at(time).reshape(scheme.shape)
                 roughness = list(map(np.maximum, roughness, scheme.roughness(p)))
+            masses.append(atoms.cell_masses(scheme, p) if time else self.start.cell_masses)
         self.first_step = stepper.first_step
         self.step_error = max(self.step_error / 4, _LEAST_STEP_ERROR)  # so that refining checks the steps too
-        return Solution(masses, roughness, stepper.traffic, stepper.ends, stepper.fill, stepper.work)
+        return Solution(
+            np.array(masses), roughness, stepper.traffic, stepper.ends, stepper.fill, stepper.work
+        )

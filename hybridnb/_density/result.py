@@ -83,8 +83,7 @@ class Density(Result):
 
         name, ax = self._name(variable), axes_or_new(ax)
         if len(self.centres) == 2 and variable is None:
-            last = self.p if self.t is None else self.p[-1]
-            heights = last.sum(axis=0).T
+            heights = self._last.sum(axis=0).T
             cutoff = spike_cutoff(heights)
             image = ax.pcolormesh(*self.centres.values(), heights, vmax=cutoff, rasterized=True)
             ax.figure.colorbar(image, ax=ax, label="density", extend="max" if cutoff else "neither")
@@ -103,15 +102,20 @@ class Density(Result):
         ax.set(xlabel=name, ylabel="density")
         return ax
 
+    @property
+    def _last(self) -> Array:
+        """The density at the last time, with shape (states, *cells)."""
+        return self.p if self.t is None else self.p[-1]
+
     def _name(self, variable: str | None) -> str:
         return chosen_variable(variable, self.centres, "variable")
 
     def __repr__(self) -> str:
         times = "" if self.t is None else f"; times={len(self.t)}"
-        cells = "×".join(str(len(centres)) for centres in self.centres.values())
-        states = self.p.shape[-len(self.centres) - 1]
+        states, *counts = self._last.shape
+        cells = "×".join(map(str, counts))
         return f"<Density in {', '.join(self.centres)}{times}; states={states}; cells={cells}>"
 
 
 def _spacing(centres: Array) -> float:
-    return float(centres[-1] - centres[0]) / (len(centres) - 1)
+    return float(np.diff(centres).mean())

@@ -15,7 +15,7 @@ even where the density itself is singular or holds an atom. Such places need no 
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +29,7 @@ from hybridnb._validation import Array
 
 _QUADRATIC = 7.5  # x² grows by 8.4 from an element's second node to its third, and x^1.9 by this much
 _PIVOT = 1e-4  # a diagonal entry this small beside its column is passed over, at the cost of more fill
+_GAIN_AND_LOSS = [[1.0], [-1.0]]  # of a switch: u after it, minus u before
 
 
 class Chain(NamedTuple):
@@ -36,6 +37,7 @@ class Chain(NamedTuple):
 
     states: Array
     destinations: Array  # where each switch leads, with shape (states, switches)
+    atoms: Array  # whether all of a state's mass is at one point
 
 
 class Coefficients(NamedTuple):
@@ -67,7 +69,7 @@ class Scheme:
         diffusion = model._equations.diffusion
         self.noisy = [(i, j) for i, j in np.ndindex(mesh.dimension, mesh.dimension) if diffusion[i][j] != 0]
 
-    def coefficients(self, t: Array | float = 0) -> Coefficients:
+    def coefficients(self, t: Array | float = 0, *, at_rest: bool = False) -> Coefficients:
         """The model's formulas at the nodes. The axes of an array of times come first."""
         model, points = self.model, self.points
         t = np.reshape(t, np.shape(t) + (1,) * self.mesh.dimension)
@@ -77,10 +79,11 @@ class Scheme:
             evaluation.jump_rates(model, points, t) / model.eps,
         )
         coefficients = Coefficients(*(values.take(self.chain.states, t.ndim) for values in formulas))
-        for i in {i for i, _ in self.noisy}:
+        for i in range(self.mesh.dimension):
             for drift, noise, still, attainable in self.faces(coefficients, i):
                 # The formulas are read just inside a face. What is left of a zero must not free an atom.
-                drift[0, still & attainable] = noise[0, attainable] = 0
+                # At rest it stays where noise cannot reach the face, and joins the two sides.
+                drift[0, still & (attainable | (not at_rest))] = noise[0, attainable] = 0
         return coefficients
 
     def faces(self, coefficients: Coefficients, i: int) -> Iterator[Face]:
@@ -122,9 +125,12 @@ class Scheme:
 
     def matrix(self, factors: Array) -> sparse.csr_array:
         """The matrix that takes the masses to their rates of change."""
-        columns = np.tile(np.arange(self.size, dtype=np.int32), len(factors))
-        stacked = sparse.csr_array((factors.ravel(), columns, np.arange(factors.size + 1, dtype=np.int32)))
-        return self.terms @ stacked
+        offsets = np.arange(0, -factors.size, -self.size)  # of diagonal matrices, one below the other
+        return self.terms @ sparse.dia_array((factors, offsets), (factors.size, self.size))
+
+    def slope(self, factors: Array, p: Array) -> Array:
+        """The rates of change of the masses p."""
+        return self.terms @ (factors * p).ravel()
 
     @functools.cached_property
     def terms(self) -> sparse.csr_array:
@@ -132,14 +138,13 @@ class Scheme:
         up = [self._extended(i, *axis.derivative(+1)) for i, axis in enumerate(self.axes)]
         down = [self._extended(i, *axis.derivative(-1)) for i, axis in enumerate(self.axes)]
         second = [self._extended(i, *self.axes[i].divergence()) @ up[j] for i, j in self.noisy]
-        states = np.arange(len(self.chain.states))
+        states = np.arange(self.chain.states.size)
         switches = [
-            self._extended(-1, np.tile(states, 2), np.append(to, states), np.repeat([1.0, -1.0], len(states)))
-            for to in self.chain.destinations.T
+            self._extended(-1, [states], [to, states], _GAIN_AND_LOSS) for to in self.chain.destinations.T
         ]
         return sparse.vstack([*up, *down, *second, *switches]).T.tocsr()
 
-    def _extended(self, axis: int, rows: Array, columns: Array, entries: Array) -> sparse.csr_array:
+    def _extended(self, axis: int, rows: Any, columns: Any, entries: Any) -> sparse.csr_array:
         """The matrix that acts on all the unknowns as the one with these entries does along one axis."""
         index = np.arange(self.size, dtype=np.int32).reshape(self.shape).swapaxes(axis, -1)
         rows, columns, entries = map(
@@ -149,12 +154,12 @@ class Scheme:
 
     def cell_masses(self, p: Array) -> Array:
         """The integrals over the cells, from shape (*nodes, states) to (states, *cells)."""
-        return np.moveaxis(along_axes(self._integrals, p / self.volumes), -1, 0)
+        return along_axes(self._integrals, p / self.volumes)
 
     def roughness(self, p: Array) -> list[Array]:
-        """For each variable, the roughness in each element of the masses of the model's own states."""
-        own = p[..., : self.model.states]
-        return [axis.roughness(np.moveaxis(own, i, -1)) for i, axis in enumerate(self.axes)]
+        """For each variable, the roughness in each element of the masses that are not atoms."""
+        spread = p * ~self.chain.atoms
+        return [axis.roughness(np.moveaxis(spread, i, -1)) for i, axis in enumerate(self.axes)]
 
     @functools.cached_property
     def _integrals(self) -> list[sparse.sparray]:
@@ -162,7 +167,7 @@ class Scheme:
         integrals = []
         for axis, edges in zip(self.axes, self.mesh.edges, strict=True):
             x, weights = axis.quadrature(edges)
-            integrals.append(histogram(edges, x, weights) @ axis.basis(x).T)
+            integrals.append((histogram(edges, x) * weights) @ axis.basis(x).T)
         return integrals
 
 
@@ -173,8 +178,12 @@ class Resolvent:
         # SuperLU solves twice as fast with the factors of the transpose.
         transpose = (sparse.eye_array(matrix.shape[0], format="csr") - matrix).T
         options = {"SymmetricMode": True}
-        self.factors = splu(transpose, "MMD_AT_PLUS_A", diag_pivot_thresh=_PIVOT, options=options)
+        self.factors = splu(
+            transpose, "MMD_AT_PLUS_A", diag_pivot_thresh=_PIVOT, relax=1, panel_size=4, options=options
+        )
         self.fill = self.factors.nnz
+        # What rounding leaves of a unit mass at each unknown. Unequal losses would move mass between wells.
+        self.kept = self.factors.solve(np.ones(matrix.shape[0]))
 
     def __call__(self, p: Array) -> Array:
-        return self.factors.solve(p, "T")
+        return self.factors.solve(p / self.kept, "T")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hybridnb._density.elements import Elements
-from hybridnb._density.mesh import Mesh, along_axes, histogram
+from hybridnb._density.mesh import Mesh, along_axes, histogram, marginal
 from hybridnb._model.arguments import read_start, read_weights
 from hybridnb._model.systems import Model
 from hybridnb._validation import Array, real_array, warn_accuracy
@@ -18,6 +18,7 @@ _NOTICEABLE = {1: 1e-3, 2: 1e-2}  # in L1, by the number of variables: near that
 _FIRST_CUTS = {1: 1025, 2: 2}  # a jump in x0 can hide in the outer 5% of a piece, so pieces start small
 _MOST_SAMPLES = 2**18  # of a function x0: some milliseconds
 _MOST_HALVINGS = 60  # down to rounding, beside a point where x0 is singular
+_ON_AN_EDGE = 1e-10  # of the grid: a point this close to a cell's edge differs from it only by rounding
 
 
 class Start:
@@ -44,7 +45,7 @@ class Start:
                     f"x0 has {model.variables[i]} = {value:g}, outside the grid [{low:g}, {high:g}]. "
                     "Widen the grid."
                 )
-            masses = np.multiply.outer(masses, mesh.atom(i, value))
+            masses = np.multiply.outer(masses, mesh.atom(i, value, _ON_AN_EDGE * (high - low)))
         self.cell_masses = np.multiply.outer(self.weights, masses)
 
     def on(self, axes: Sequence[Elements]) -> Array:
@@ -68,7 +69,7 @@ class Start:
             if change < _AIM * total or samples.size > _MOST_SAMPLES:
                 break
             for i, axis in enumerate(pieces):
-                by_piece = changes.swapaxes(0, i).reshape(len(axis.widths), -1).sum(axis=1)
+                by_piece = marginal(changes, i)
                 self.cuts[i] = axis.split(1 + (by_piece >= by_piece.mean())).edges
         if not total:
             raise ValueError(

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hybridnb._density.elements import NODES, Elements
 from hybridnb._density.ends import Ends
-from hybridnb._density.layout import first_scheme, read_mesh
+from hybridnb._density.layout import GRADING, first_scheme, read_mesh
 from hybridnb._density.refinement import Solution, refined
 from hybridnb._density.result import Density
 from hybridnb._density.scheme import Coefficients, Resolvent, Scheme
@@ -25,8 +25,8 @@ _SHIFT = 1e-13  # of the mean rate: slower relaxation cannot be told from roundi
 _ITERATIONS = 4  # each multiplies a decaying mode by shift/(shift + its rate)
 _UNSETTLED = 1e-3  # in L1: the iterations either agree far better than this, or hardly at all
 _TROUGH = 3  # e-folds: a shallower dip is a ripple, or lets mass pass freely
-_SPIKE = 0.1  # the roughness of an element that holds a twentieth of the mass at one of its ends
-_POINT = 1e-8  # of the domain: a narrower peak counts as an atom
+_SHELLS = GRADING[[12, 10, 8]]  # of the grid: edges of elements, close to an end but clear of rounding
+_EMPTY = 1e-12  # of the mass: a tail with less is left as it is
 _STEEP = 0.1  # the roughness of an exponential that grows by about e⁵ across an element
 
 
@@ -75,10 +75,10 @@ def stationary_density(model: HybridSystem, grid: Any) -> Density:
     return Density(p[0], dict(zip(model.variables, mesh.centres, strict=True)))
 
 
-def _solve(scheme: Scheme) -> Solution:
+def _solve(scheme: Scheme, _times: slice) -> Solution:
     """The masses at one resolution, by inverse iteration: p ← (I − A/shift)⁻¹p."""
-    coefficients = scheme.coefficients()
-    _open_traps(scheme, coefficients)
+    coefficients = scheme.coefficients(at_rest=True)
+    traps = _open_traps(scheme, coefficients)
     matrix = scheme.matrix(scheme.factors(coefficients)[0])
     del scheme.terms  # to make room for the factors
     recurrent = _recurrent(scheme, coefficients)
@@ -100,25 +100,19 @@ def _solve(scheme: Scheme) -> Solution:
         return Solution(masses, scheme.roughness(nodal), traffic, ends, resolvent.fill, **findings)
 
     p = relaxed(volumes * recurrent)
-    peak = int(np.argmax(np.where(recurrent, p, -np.inf)))
+    peak = np.argmax(p * recurrent)
     if scheme.mesh.dimension == 1 and scheme.size * scheme.model.states <= _MOST_DENSE:
         with suppress(np.linalg.LinAlgError):
             shapes, logs = without_flux(matrix, recurrent.reshape(-1, NODES, scheme.model.states), peak)
             p = shapes * np.exp(logs)[:, None]
+            for step in traps:
+                _complete_tail(scheme.axes[0].edges[::step], p[::step], shapes[::step])
             barrier, steep = _barriers(scheme.axes[0], shapes, logs)
             traffic = (barrier | p.any(axis=1)).repeat(shapes.shape[1])  # the tails too are to be resolved
-            result = solution(p.ravel() / p.sum(), traffic, work=_WORK_OF_ELEMENT * len(logs), steep=steep)
-            return result._replace(spiked=_is_spiked(scheme, *result.roughness))
+            return solution(p.ravel() / p.sum(), traffic, work=_WORK_OF_ELEMENT * logs.size, steep=steep)
     # A well that is too deep to relax keeps whatever it starts with.
     from_peak = relaxed(1.0 * (np.arange(scheme.size) == peak))
     return solution(p, np.abs(p) / _SHIFT, unsettled=np.abs(from_peak - p).sum() > _UNSETTLED)
-
-
-def _is_spiked(scheme: Scheme, roughness: Array) -> bool:
-    """Whether a diffusion has a peak far narrower than its element. Away from the ends it is no atom."""
-    (axis,) = scheme.axes
-    hidden = (roughness > _SPIKE) & (axis.widths > _POINT * axis.widths.sum())
-    return bool(scheme.model.states == 1 and scheme.noisy and hidden[1:-1].any())
 
 
 def _barriers(axis: Elements, shapes: Array, logs: Array) -> tuple[Array, int]:
@@ -126,20 +120,40 @@ def _barriers(axis: Elements, shapes: Array, logs: Array) -> tuple[Array, int]:
     heights = logs - np.log(axis.widths)
     rim = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
     barrier = heights < rim - _TROUGH
-    roughness = axis.roughness(shapes.reshape(len(axis.nodes), -1).T)
-    return barrier, int(np.sum(barrier & (roughness > _STEEP)))
+    roughness = axis.roughness(shapes.reshape(axis.nodes.size, -1).T)
+    return barrier, np.count_nonzero(barrier & (roughness > _STEEP))
 
 
-def _open_traps(scheme: Scheme, coefficients: Coefficients) -> None:
+def _open_traps(scheme: Scheme, coefficients: Coefficients) -> list[int]:
     """Let the node of an end that cannot be reached, nor left, move like its neighbour.
 
     Over an infinite time it would trap the little mass that the scheme's error brings there.
+    The result holds the direction inwards from each such end.
     """
+    opened = []
     for i in range(scheme.mesh.dimension):
-        for drift, noise, still, attainable in scheme.faces(coefficients, i):
+        for inwards, (drift, noise, still, attainable) in zip(
+            (1, -1), scheme.faces(coefficients, i), strict=True
+        ):
             traps = still[0].all(axis=-1, keepdims=True) & ~attainable[0]
             for formula in (drift, noise):
-                formula[0, 0] = np.where(traps, formula[1, 0], formula[0, 0])
+                np.copyto(formula[0, 0], formula[1, 0], where=traps)
+            if traps.any():
+                opened.append(inwards)
+    return opened
+
+
+def _complete_tail(edges: Array, p: Array, shapes: Array) -> None:
+    """Add to the first element the mass that lies closer to its end than any element can resolve.
+
+    Beside such an end the density is a power of the distance, so the masses of shells that shrink by one
+    ratio are a geometric series. Aitken's formula sums it. If it diverges, all the mass is at the end.
+    """
+    distances = np.abs(edges[1:] - edges[0])
+    within = np.interp(distances[-1] * _SHELLS, distances, p.sum(axis=1).cumsum())
+    inner, outer = np.diff(within)
+    if inner > _EMPTY:
+        p[0] += (inner**2 / max(outer - inner, _EMPTY * inner) - within[0]) * np.abs(shapes[0])
 
 
 def _moves(scheme: Scheme, coefficients: Coefficients) -> Array:
@@ -157,10 +171,10 @@ def _moves(scheme: Scheme, coefficients: Coefficients) -> Array:
 def _recurrent(scheme: Scheme, coefficients: Coefficients) -> Array:
     """Which unknowns are in the one set that probability never leaves."""
     source, target = _moves(scheme, coefficients)
-    graph = sparse.coo_array((np.ones(len(source)), (source, target)), (scheme.size, scheme.size))
-    count, labels = connected_components(graph, connection="strong")
+    graph = sparse.coo_array((np.ones_like(source), (source, target)), (scheme.size, scheme.size))
+    _, labels = connected_components(graph, connection="strong")
     source, target = labels[source], labels[target]
-    closed = np.setdiff1d(np.arange(count), source[source != target])
+    closed = np.setdiff1d(labels, source[source != target])
     if len(closed) > 1:
         one, other = (_in_words(scheme, np.flatnonzero(labels == label)) for label in closed[[0, -1]])
         raise ValueError(
@@ -172,5 +186,5 @@ def _recurrent(scheme: Scheme, coefficients: Coefficients) -> Array:
 
 def _in_words(scheme: Scheme, unknowns: Array) -> str:
     """The place and the state of the middle one of these unknowns."""
-    *node, state = np.unravel_index(unknowns[len(unknowns) // 2], scheme.shape)
+    *node, state = np.unravel_index(np.quantile(unknowns, 0.5, method="higher"), scheme.shape)
     return f"{evaluation.point_in_words(scheme.model, scheme.points[tuple(node)])}, n = {state}"

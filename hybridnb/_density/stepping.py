@@ -1,169 +1,181 @@
-"""Advance dp/dt = A(t)p with steps that neither fast switching nor narrow elements restrict.
+"""Advance dp/dt = A(t)p with steps that neither fast switching, narrow elements nor output times restrict.
 
-Both methods are L-stable, and need one LU factorisation, of I − γΔt·A, for each length of step.
+Both methods are L-stable, and give the masses all through a step. See Hairer and Wanner, Solving Ordinary
+Differential Equations II, sections IV.6 and IV.8.
 """
 
 import math
+import operator
 
 import numpy as np
-from scipy.special import eval_laguerre
+from scipy.special import eval_laguerre, roots_sh_jacobi
 
 from hybridnb._density.elements import NODES
 from hybridnb._density.ends import Ends
 from hybridnb._density.scheme import Resolvent, Scheme
-from hybridnb._formulas.symbols import TIME
 from hybridnb._validation import Array
 
-# For constant A: Nørsett's restricted Padé approximation (Hairer and Wanner, Solving Ordinary Differential
-# Equations II, section IV.6). With W = (I − γΔt·A)⁻¹, exp(Δt·A) = Σₖ Lₖ(1/γ) (I − W)ᵏ W, where the Lₖ are
-# Laguerre polynomials. Eight terms have order 7, and are L-stable for γ from 0.157 to 0.202.
-_PADE_GAMMA = 0.16
-_LAGUERRE = eval_laguerre(np.arange(8), 1 / _PADE_GAMMA)
+# For constant A: Nørsett's restricted Padé approximation, which needs one real LU factorisation.
+# With W = (I − γΔt·A)⁻¹, exp(θΔt·A) = Σₖ Lₖ(θ/γ) (I − W)ᵏ W, where the Lₖ are Laguerre polynomials.
+# Eight terms have order 7, and are L-stable for γ from 0.157 to 0.202.
+_GAMMA = 0.16
+_DEGREES = np.arange(8)
+_LAGUERRE = eval_laguerre(_DEGREES, 1 / _GAMMA)
 
-# Otherwise: ROS34PW2 of Rang and Angermann. It has order 3 whatever matrix stands in for A(t).
-_GAMMA = 0.435866521508459
-_ALPHAS = np.array(
-    [[0, 0, 0, 0], [2 * _GAMMA, 0, 0, 0], [0.84457060015369423, -0.11299064236484185, 0, 0], [0, 0, 1, 0]]
-)
-_GAMMAS = np.array(
-    [
-        [_GAMMA, 0, 0, 0],
-        [-2 * _GAMMA, _GAMMA, 0, 0],
-        [-0.90338057013044082, 0.054180672388095326, _GAMMA, 0],
-        [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, _GAMMA],
-    ]
-)
-_THIRD_ORDER = _ALPHAS[-1] + _GAMMAS[-1]
-_SECOND_ORDER = np.array([0.37810903145369372, -0.096042292212423178, 0.5, _GAMMA / 2])
-# In these variables (Hairer and Wanner, section IV.7) a stage needs no product with the Jacobian.
-_INVERSE = np.linalg.inv(_GAMMAS)
-_TO_STAGE, _FROM_EARLIER = _ALPHAS @ _INVERSE, -np.tril(_INVERSE, -1)
-_TO_STEP, _TO_ERROR = _THIRD_ORDER @ _INVERSE, (_THIRD_ORDER - _SECOND_ORDER) @ _INVERSE
-_STAGE_TIMES, _TREND_WEIGHTS = _ALPHAS.sum(axis=1), _GAMMAS.sum(axis=1)
-_DIFFERENCE = 1e-4  # of a step: the interval over which dA/dt is estimated
-_STALE = 0.05  # the relative change in A after which it is factorised again
+# Otherwise: Radau IIA collocation. The change in the masses is a polynomial in θ, of degree 6.
+_POWERS = np.arange(1, 7)
+_STAGES = np.append(roots_sh_jacobi(5, 2, 1)[0], 1)
+_SAMPLES = np.append(0, _STAGES)
+_TO_POWERS = np.linalg.inv(np.power.outer(_STAGES, _POWERS))
+# The slopes at the stages, from the changes there. Its eigenvectors uncouple the stages.
+_DIFFERENCES = _POWERS * np.vander(_STAGES, increasing=True) @ _TO_POWERS
+_EIGENVALUES, _EIGENVECTORS = np.linalg.eig(_DIFFERENCES)
+_SHIFTS = 1 / _EIGENVALUES[::2]  # they come in conjugate pairs, so one of each is enough
+_TO_MODES, _FROM_MODES = np.linalg.inv(_EIGENVECTORS)[::2], 2 * _SHIFTS * _EIGENVECTORS[:, ::2]
+_ITERATIONS = 5  # of Newton's method with an earlier A. Each makes one more moment of a narrow peak right.
+_STALE = 0.1  # of the tolerance: a larger last correction calls for a new A
+_DEFECT = 0.1  # of the defect at the start of a step: about the largest error inside it
 
+_ORDER = 7  # of both estimates of the error
 _SAFETY = 0.9  # aim below the tolerance, so that few steps are rejected
 _LEAST_GROWTH, _MOST_GROWTH = 0.01, 8  # a much longer step could damp an oscillation before it is noticed
+_FIRST_JUMPS = 200  # between nodes: and so could a first step that carries mass many times across the grid
 _OPENING_STEPS = 4  # only the last is judged: the others' errors on a sharp start die away, or show in it
-_MOST_PARTS = 2**200  # of an interval between outputs
+_LEAST_SHARE = 1e-60  # of the time to the next stop: no shorter step can get there
 _MOST_CACHED = 2e7  # entries of LU factors, or 250 MB
+_LEAST_FILL = 1e6  # SuperLU reserves far more than small factors need
 _FACTORISING = 20  # solves that take as long as one factorisation
 _UNSTABLE = 1e3  # an L1 norm that only a mode of elements far too wide can reach
-_OVERHEAD = 5e4  # multiplications that take as long as the Python of one step
+_OVERHEAD = 5e4  # multiplications that take as long as the Python of eight solves
 _FLOOR = 1e-200  # keeps the tails clear of subnormal numbers, which are many times slower
 _FORESIGHT = 1e3  # times the time so far
-_MOST_JUMPS = 1e15  # each jump between states or nodes leaks one rounding error
-_ROUNDING = 1e-14  # of t: formulas are read this far inside an interval, at whose ends they may jump
+# Each jump between states or nodes leaks a rounding error, which can be given back only while it is small.
+_JUMPS_IN_STEP, _MOST_JUMPS = 1e13, 1e19
+_PROGRESS = 0.01  # of t: rounding never shortens a step below this, so that a run ends
+_LATER = 1.00000000000001  # formulas may jump at a stop, so they are read this factor away from it
+_AT_THE_START = 1e-14  # of a step: an earlier time counts as 0
 
 
 class Stepper:
-    """The nodes' masses `p` at time `t`. Each step errs by less than `tolerance` in L1."""
+    """The nodes' masses `p` at time `t`. Each step errs by less than `tolerance` in L1.
 
-    def __init__(self, scheme: Scheme, p: Array, tolerance: float, first_step: float) -> None:
-        self.scheme, self.p, self.t, self.tolerance = scheme, p, 0.0, tolerance
+    Steps land on the `stops`. Between them the formulas must be smooth in t.
+    """
+
+    def __init__(self, scheme: Scheme, p: Array, stops: Array, tolerance: float, first_step: float) -> None:
+        self.scheme, self.p, self.stops, self.tolerance = scheme, p, iter(stops), tolerance
+        self.t = self.end = 0.0
         self.ends = Ends(scheme)
-        self.time_dependent = scheme.model._equations.uses(TIME)
         self.wanted = self.first_step = first_step  # the step that the last error estimate asks for
-        self.interval = (0.0, 0.0)
         self.fill, self.work = 0, 0.0
         self.traffic = np.abs(p)  # the mass that has come to each unknown, at a guess from above
-        self._freeze(scheme.factors(scheme.coefficients())[0])
 
-    def advance(self, end: float) -> None:
-        """Go on to the time `end`. The formulas must be smooth in t on the way."""
-        start, span = self.t, end - self.t
-        if span <= 0:
-            return
-        margin = min(span / 2, _ROUNDING * end)
-        self.interval = (start + margin, end - margin)
-        # Steps are span/2ᵏ, so that they land on `end` and few matrices are factorised.
-        done, parts, wanted_before = 0, 1, self.wanted
-        while done < parts and np.abs(self.p).sum() < _UNSTABLE:  # the next resolution will do better
-            while span / parts > self.wanted and parts <= _MOST_PARTS:
-                done, parts = 2 * done, 2 * parts
-            while done % 2 == 0 and parts > 1 and 2 * span / parts <= self.wanted:
-                done, parts = done // 2, parts // 2
-            # A sharp start jumps fast, but not for long, so the rate is trusted only a little way ahead.
-            jumps = abs(self.rates @ self.p) * min(end, _FORESIGHT * self.t)
-            if parts > _MOST_PARTS or jumps > _MOST_JUMPS:
-                raise ValueError(
-                    f"t = {end:g} is more than 1e15 times the shortest time scale of this model on this "
-                    "grid, so rounding would swamp the result. Use stationary_density, or "
-                    "mean_passage_time for a rare escape, or qss for very fast switching."
-                )
-            if self._try_step(span / parts):
-                done += 1
-                self.t = start + span * (done / parts)
-                self.ends.watch(self.p, min(self.t, end - margin))
-        self.t = end
-        if parts == 1:  # a short interval is no reason for short steps after it
-            self.wanted = max(self.wanted, wanted_before)
+    def at(self, time: float) -> Array:
+        """The masses at a time that is no earlier than the last one asked for."""
+        while self.t < time and np.abs(self.p).sum() < _UNSTABLE:  # the next resolution will do better
+            if self.t >= self.end:
+                self._set_out()
+            # Steps are powers of two, so that few matrices are factorised.
+            dt = min(2.0 ** math.floor(math.log2(self._longest(time))), self.end - self.t)
+            self._try_step(dt)
+        return self.p if self.t <= time else self.within(1 - (self.t - time) / self.dt)
 
-    def _try_step(self, dt: float) -> bool:
+    def _set_out(self) -> None:
+        """Start towards the next stop."""
+        self.end = next(self.stops)
+        self.earliest, self.latest = self.t * _LATER, self.end / _LATER
+        first, *later = self._factors(self.end - self.t)
+        self.steady = np.equal(first, later).all()
+        self._freeze(first)
+        self.wanted = self.wanted or _FIRST_JUMPS / (np.median(self.rates) + _FLOOR)
+
+    def _longest(self, time: float) -> float:
+        """The longest step that the error, rounding and the next output `time` allow."""
+        rate = self.rates @ np.abs(self.p) + _FLOOR
+        # A sharp start jumps fast, but not for long, so the rate is trusted only a little way ahead.
+        if rate * min(self.end, _FORESIGHT * self.t) > _MOST_JUMPS or self.wanted < _LEAST_SHARE * self.end:
+            raise ValueError(
+                f"t = {self.end:g} is more than 1e15 times the shortest time scale of this model on this "
+                "grid, so rounding would swamp the result. Use stationary_density, or "
+                "mean_passage_time for a rare escape, or qss for very fast switching."
+            )
+        # The inside of a step is right only if the fast modes, which the step skips, have died out before it.
+        readable = max(2 * self.t, time - self.t)
+        return min(self.wanted, readable, max(_JUMPS_IN_STEP / rate, _PROGRESS * self.t))
+
+    def _try_step(self, dt: float) -> None:
         """Take the step if it is accurate enough, and propose the next."""
-        method, order = (self._rosenbrock, 3) if self.time_dependent else (self._pade, 7)
-        opening = self.t < _ROUNDING * dt
-        steps = _OPENING_STEPS if opening and not self.time_dependent else 1
-        p, short = self.p + _FLOOR, dt / steps
+        opening = self.t < _AT_THE_START * dt
+        steps = _OPENING_STEPS if opening and self.steady else 1
+        p, self.dt = self.p + _FLOOR, dt / steps
         for _ in range(steps):
-            p, error = method(p, short)
-        for i in range(self.scheme.mesh.dimension):  # ripples within an element move no mass to speak of
-            error = error.reshape(-1, NODES, math.prod(self.scheme.shape[i + 1 :])).sum(axis=1)
-        error_ratio = np.abs(error).sum() / self.tolerance
-        growth = _SAFETY / (error_ratio + 1e-30) ** (1 / order)
-        if not error_ratio <= 1:
-            self.wanted = dt * float(np.fmax(growth, _LEAST_GROWTH))
+            p, error = self._pade(p) if self.steady else self._radau(p)
+        growth = _SAFETY / (error + 1e-30) ** (1 / _ORDER)
+        if not error <= 1:
+            self.wanted = dt * np.fmax(growth, _LEAST_GROWTH)
             if opening:
                 self.first_step = self.wanted
-            return False
-        self.p = p / p.sum()
+            return
+        self.p, self.t = p / p.sum(), self.t + dt
+        self.ends.watch(self.p, min(self.t, self.latest))
         self.traffic += np.abs(p) * (1 + dt * self.rates)
-        self.wanted = short * min(max(growth, 1 + _DIFFERENCE), _MOST_GROWTH)
-        return True
+        if 2 * dt > self.wanted:  # a step that was cut short is no reason for short steps after it
+            self.wanted = self.dt * np.clip(growth, 1, _MOST_GROWTH)
 
-    def _pade(self, p: Array, dt: float) -> tuple[Array, Array]:
+    def _size(self, error: Array) -> float:
+        """An error as a share of the tolerance. Ripples within an element move no mass to speak of."""
+        for i in range(self.scheme.mesh.dimension):
+            error = error.reshape(-1, NODES, math.prod(self.scheme.shape[i + 1 :])).sum(axis=1)
+        return np.abs(error).sum() / self.tolerance
+
+    def _pade(self, p: Array) -> tuple[Array, float]:
         """The masses after a step, and the last term of the series as their error."""
-        solve = self._resolvent(_PADE_GAMMA * dt)
-        total = power = solve(p)
-        for coefficient in _LAGUERRE[1:]:
-            power = power - solve(power)
-            total = total + coefficient * power
-        return total, coefficient * power
+        solve = self._resolvent(_GAMMA)
+        terms = [term := solve(p)]
+        for _ in _DEGREES[1:]:
+            terms.append(term := term - solve(term))
+        self.within = lambda share: eval_laguerre(_DEGREES, share / _GAMMA) @ terms
+        return _LAGUERRE @ terms, self._size(_LAGUERRE[-1] * term)
 
-    def _rosenbrock(self, p: Array, dt: float) -> tuple[Array, Array]:
-        """The masses after a step, and their difference from a result of second order."""
-        scheme = self.scheme
-        times = np.clip(self.t + dt * np.append(_STAGE_TIMES, _DIFFERENCE), *self.interval)
-        *at_stages, soon = scheme.factors(scheme.coefficients(times))
-        now = at_stages[0]
-        change = np.abs(now - self.frozen).max(axis=1)
-        if (change > _STALE * np.abs(self.frozen).max(axis=1)).any():
-            self._freeze(now)
-        solve = self._resolvent(_GAMMA * dt)
-        trend = scheme.terms @ ((soon - now) * p).ravel() / _DIFFERENCE
-        stages = np.zeros((4, len(p)))
-        for i, factors in enumerate(at_stages):
-            at_stage = factors * (p + _TO_STAGE[i] @ stages)
-            slope = scheme.terms @ at_stage.ravel() + _TREND_WEIGHTS[i] * trend
-            stages[i] = _GAMMA * solve(dt * slope + _FROM_EARLIER[i] @ stages)
-        return p + _TO_STEP @ stages, _TO_ERROR @ stages
+    def _radau(self, p: Array) -> tuple[Array, float]:
+        """The masses after a step, and their error: of the iteration, and from the defect at the start."""
+        factors = self._factors(self.dt)
+        if self.stale:
+            self._freeze(factors.mean(axis=0))
+        solves = list(map(self._resolvent, _SHIFTS))
+        start, *stages = self.dt * factors
+        changes = np.zeros((_STAGES.size, p.size))
+        for _ in range(_ITERATIONS):
+            slopes = list(map(self.scheme.slope, stages, p + changes))
+            modes = _TO_MODES @ (slopes - _DIFFERENCES @ changes)
+            correction = (_FROM_MODES @ list(map(operator.call, solves, modes))).real
+            changes += correction
+        terms = _TO_POWERS @ changes
+        self.within = lambda share: p + share**_POWERS @ terms
+        unconverged, defect = self._size(correction[-1]), solves[0](self.scheme.slope(start, p) - terms[0])
+        self.stale = unconverged > _STALE
+        return p + changes[-1], unconverged + _DEFECT * self._size(defect)
+
+    def _factors(self, dt: float) -> Array:
+        """The factors of A at the start and at the stages of a step."""
+        times = np.clip(self.t + dt * _SAMPLES, self.earliest, self.latest)
+        return self.scheme.factors(self.scheme.coefficients(times))
 
     def _freeze(self, factors: Array) -> None:
         """Take the matrix of these factors for A."""
-        self.frozen, self.matrix = factors, self.scheme.matrix(factors)
+        self.matrix, self.stale = self.scheme.matrix(factors), False
         self.rates = np.abs(self.matrix.diagonal())
-        self.factorised: dict[str, Resolvent] = {}
+        self.factorised: dict[complex, Resolvent] = {}
 
-    def _resolvent(self, scale: float) -> Resolvent:
-        """The inverse of I − scale·A."""
-        key = f"{scale:.8e}"  # equally spaced times differ by rounding
-        if key not in self.factorised:
-            while len(self.factorised) * max(self.fill, _MOST_CACHED / 20) > _MOST_CACHED:
-                del self.factorised[next(iter(self.factorised))]
-            self.factorised[key] = Resolvent(scale * self.matrix)
+    def _resolvent(self, shift: complex) -> Resolvent:
+        """The inverse of I − shift·Δt·A."""
+        scale = shift * self.dt
+        if scale not in self.factorised:
+            if len(self.factorised) * max(self.fill, _LEAST_FILL) > _MOST_CACHED:
+                self.factorised.clear()
+            self.factorised[scale] = Resolvent(scale * self.matrix)
             self.work += _FACTORISING * self.fill
-        resolvent = self.factorised[key]
+        resolvent = self.factorised[scale]
         self.fill = resolvent.fill
-        self.work += len(_LAGUERRE) * self.fill + _OVERHEAD * (1 + 5 * self.time_dependent)
+        self.work += _DEGREES.size * self.fill + _OVERHEAD
         return resolvent

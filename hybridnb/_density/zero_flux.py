@@ -10,6 +10,8 @@ to those of the next one outwards. Their products are kept as logarithms, so no 
 """
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -27,24 +29,30 @@ def without_flux(matrix: sparse.csr_array, recurrent: Array, peak: int) -> tuple
     """
     centre, pinned = divmod(peak, recurrent[0].size)
     blocks = _equations(matrix, recurrent, centre, pinned)
-    own = blocks[:, 1]
-    # Each side lists its elements outwards, with the index of the block that couples them inwards.
-    sides = [(range(centre + 1, len(blocks)), 0), (range(centre - 1, -1, -1), 2)]
-    for elements, inner in sides:
-        for e in reversed(elements):
-            blocks[e, inner] = transfer = -np.linalg.solve(own[e], blocks[e, inner])
-            neighbour = e + inner - 1
-            own[neighbour] += blocks[neighbour, 2 - inner] @ transfer
-    shapes, logs = np.empty(own.shape[:2]), np.zeros(len(blocks))
-    shapes[centre] = np.linalg.inv(own[centre])[:, pinned]
-    shapes[centre] /= np.abs(shapes[centre]).sum()
-    for elements, inner in sides:
-        for e in elements:
-            neighbour = e + inner - 1
-            masses = blocks[e, inner] @ shapes[neighbour]
-            size = np.abs(masses).sum() + _TINY
-            shapes[e], logs[e] = masses / size, logs[neighbour] + math.log(size)
+    sides = _sides(blocks, centre)
+    for side in sides:
+        for (inwards, own, _), (_, neighbour, outwards) in pairwise(side[::-1]):
+            inwards[:] = -np.linalg.solve(own, inwards)
+            neighbour += outwards @ inwards
+    middle = np.linalg.inv(blocks[centre, 1])[:, pinned]
+    (_, *below), above = (_outwards(middle, side[1:, 0]) for side in sides)
+    shapes, logs = map(np.array, zip(*below[::-1], *above, strict=True))
     return shapes, logs - logsumexp(logs)
+
+
+def _sides(blocks: Array, centre: int) -> tuple[Array, Array]:
+    """Views that list the elements outwards from the centre, each with its inward block first."""
+    return blocks[centre::-1, ::-1], blocks[centre:]
+
+
+def _outwards(masses: Array, transfers: Array) -> Iterator[tuple[Array, float]]:
+    """The scaled masses of the centre and of each element beyond it, and the logarithm of the scale."""
+    log = 0.0
+    for transfer in (np.eye(masses.size), *transfers):
+        masses = transfer @ masses
+        size = np.abs(masses).sum() + _TINY
+        masses, log = masses / size, log + math.log(size)
+        yield masses, log
 
 
 def _equations(matrix: sparse.csr_array, recurrent: Array, centre: int, pinned: int) -> Array:
@@ -55,12 +63,10 @@ def _equations(matrix: sparse.csr_array, recurrent: Array, centre: int, pinned: 
     (target, row), (source, column) = divmod(entries.row, size), divmod(entries.col, size)
     blocks = np.zeros((count, 3, size, size))
     blocks[target, 1 + source - target, row, column] = entries.data
-    from_below, _, from_above = blocks.sum(axis=2).swapaxes(0, 1)
     # Each element takes the face that is nearer to the centre: what comes in there equals what goes out.
     flux = np.zeros((count, 3, size))
-    above, below = slice(centre + 1, None), slice(centre)
-    flux[above, 0], flux[above, 1] = from_below[above], -from_above[centre:-1]
-    flux[below, 2], flux[below, 1] = from_above[below], -from_below[1 : centre + 1]
+    for face, arrivals in zip(_sides(flux, centre), _sides(blocks.sum(axis=2), centre), strict=True):
+        face[1:, 0], face[1:, 1] = arrivals[1:, 0], -arrivals[:-1, 2]
     flux[centre, 1, pinned] = 1  # the centre's own equation sets the scale
     replaced = recurrent.reshape(count, size).argmax(axis=1)
     replaced[centre] = pinned

@@ -284,7 +284,8 @@ def test_only_an_end_that_is_no_wall_brings_a_warning():
         free = hb.solve_density(hb.HybridSystem({"x": 1}), bump, 1, {"x": (0, 1, 40)})
     assert caught[0].filename == __file__
     walled = hb.solve_density(hb.HybridSystem({"x": 1}, bounds={"x": (0, 1)}), bump, 1, {"x": (0, 1, 40)})
-    assert masses(free)[0, 0, -1] == masses(walled)[0, 0, -1] == pytest.approx(1, abs=1e-3)
+    assert masses(free) == pytest.approx(masses(walled), abs=1e-12)
+    assert masses(walled)[0, 0, -1] == pytest.approx(1, abs=1e-3)
 
 
 def test_mass_that_meets_an_end_between_the_output_times_brings_a_warning():
