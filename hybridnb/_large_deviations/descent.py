@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from hybridnb._large_deviations import polygons
 from hybridnb._large_deviations.limit_sets import Waypoint
 from hybridnb._large_deviations.polygons import lengths, midpoints, size_of
-from hybridnb._large_deviations.scaling import Regularisation, ScaledHamiltonian
+from hybridnb._large_deviations.scaling import Regularisation
 from hybridnb._large_deviations.segments import Costs, segment_costs
 from hybridnb._validation import Array
 
@@ -101,16 +101,16 @@ class Descent:
 
     polygon: Polygon
 
-    def __init__(self, hamiltonian: ScaledHamiltonian, source: Waypoint, target: Waypoint, guess: Array):
-        self.hamiltonian, self.source, self.target, self.guess = hamiltonian, source, target, guess
+    def __init__(self, source: Waypoint, target: Waypoint, guess: Array):
+        self.hamiltonian, self.source, self.target = source.hamiltonian, source, target
+        self.guess = np.vstack([source.point, guess, target.point])
         self.ends = (source, source.leaving), (target, target.entering)
         self.tails = [tail if end.is_spiral else None for end, tail in self.ends]
         self.actions: list[float] = []
         self.steps = self.failures = 0
         self.settled = self.begun = False
         self.damping, self.floor = _FIRST_DAMPING, 0.0
-        rates = hamiltonian.rates
-        self.first_diffusion = _FIRST_REGULARISATION * rates
+        self.first_diffusion = _FIRST_REGULARISATION * self.hamiltonian.rates
         self.added = Regularisation(self.first_diffusion, self.first_diffusion.min())
 
     @property
@@ -147,9 +147,9 @@ class Descent:
         at_minimum = self.begun and self._descend()  # the first round only finds the size of the added energy
         self.begun = True
         nodes = self.polygon.nodes
-        # A round that gains nothing has met a corner, which the next level resolves, or else a wall.
+        # A round that gains nothing has met a corner, which the next level resolves.
         is_stalled = abs(self.polygon.action - before) < _STALLED * self.polygon.scale
-        at_minimum |= is_stalled and not np.any(nodes[1:-1, None] == self.hamiltonian.walls)
+        at_minimum |= is_stalled
         is_lowered = self._lower_regularisation(at_minimum)
         is_even = self._loads(nodes).max() < _MOST_STRETCH and not self._strays(nodes)
         is_done = not is_lowered and (is_stalled or (at_minimum and is_even))
@@ -165,6 +165,7 @@ class Descent:
     def _redrawn(self) -> Polygon | None:
         """The polygon with its nodes spaced anew, or None if it is too large or cannot be measured."""
         nodes = self._respaced(self.polygon.nodes if self.begun else self.guess)
+        self.pins, self.normals = polygons.pin(nodes, self.hamiltonian.gaps(nodes))
         return self._measured(nodes, self._momenta(nodes)) if nodes.size <= _MOST_COORDINATES else None
 
     def _momenta(self, nodes: Array) -> Array:
@@ -229,41 +230,46 @@ class Descent:
         """A damped Newton step for the nodes, and the fall in the action that it promises."""
         nodes, costs = self.polygon.nodes, self.polygon.costs
         count, size = nodes.shape
-        identity = np.eye(size)
-        tangents = midpoints(np.pad(polygons.directions(nodes), [(1, 1), (0, 0)]))
-        tangents /= np.linalg.norm(tangents, axis=1, keepdims=True).clip(_TINY)
-        sideways = identity - tangents[:, None] * tangents[..., None]
-        freedom = np.tile(identity, (count, 1, 1))
-        for end, tail in zip((0, -1), self.tails, strict=True):
-            freedom[end] = sideways[end] = sideways[end] * bool(tail)
+        identity, places = np.eye(size), _places(costs.hessian)
+        gradient = np.bincount(places.ravel(), costs.gradient.ravel()).reshape(count, size)
+        is_loose = self.hamiltonian.inward(nodes) * gradient <= 0  # and not held against a wall
+        sideways, freedom = self._projections(is_loose)
+        gradient = np.einsum("ai,ai,aij->aj", is_loose, gradient, sideways).ravel()
         sideways, freedom = _by_segment(sideways), _by_segment(freedom)
 
         # Springs in the metric make nodes slide along the curve, where their normals would make them collide.
         spacing = lengths(nodes)
-        springs = freedom @ np.kron([[1, -1], [-1, 1]], identity) @ freedom
+        springs = freedom.mT @ np.kron([[1, -1], [-1, 1]], identity) @ freedom
         metric = _SMOOTHING * springs * (spacing.mean() / spacing)[:, None, None] + np.eye(2 * size) / 2
         extent = size_of(nodes)
         metric = _banded(metric) * self.polygon.scale / (count * extent**2)
-        blocks = sideways @ costs.hessian @ sideways
-        hessian = _banded(blocks)
-        places = _places(blocks)
-        gradient = np.bincount(places.ravel(), np.vecdot(sideways, costs.gradient[:, None]).ravel())
+        hessian = _banded(sideways.mT @ costs.hessian @ sideways)
 
         while True:
             with suppress(LinAlgError):  # the action curves downward, so the step will lead off a saddle
                 step = -solveh_banded(hessian + self.damping * metric, gradient, lower=True)
                 if np.abs(step).max() < _LONGEST_STEP * extent:
-                    pairs = step[places]
-                    return step.reshape(count, size), -step @ gradient - np.einsum(
-                        "ai,aij,aj", pairs, blocks, pairs
-                    ) / 2
+                    return step.reshape(count, size), -step @ gradient / 2
             self.damping *= 2
+
+    def _projections(self, is_loose: Array) -> tuple[Array, Array]:
+        """For each node, onto the moves that change the curve, and onto all that it may make."""
+        tangents = midpoints(np.pad(polygons.directions(self.polygon.nodes), [(1, 1), (0, 0)]))
+        tangents[self.pins] = self.normals  # so that these nodes keep to the surfaces where a formula jumps
+        tangents /= np.linalg.norm(tangents, axis=1, keepdims=True).clip(_TINY)
+        tangents[tangents.any(axis=1, where=~is_loose)] = 0  # a corner, where the path meets a wall
+        freedom = is_loose[..., None] * np.eye(self.hamiltonian.length.size)
+        for end, tail in zip((0, -1), self.tails, strict=True):
+            freedom[end] *= bool(tail)
+        sideways = freedom - np.einsum("ai,aj,ajk->aik", tangents, tangents, freedom)
+        confined = [0, *self.pins, -1]
+        freedom[confined] = sideways[confined]
+        return sideways, freedom
 
     def _measured(self, nodes: Array, momentum: Array) -> Polygon | None:
         """The polygon through `nodes`, or None if it leaves the region where the formulas hold."""
         try:
-            with np.errstate(all="ignore"):
-                costs = segment_costs(self.hamiltonian, nodes, momentum, self.added, self.tails)
+            costs = segment_costs(self.hamiltonian, nodes, momentum, self.added, self.tails)
         except ValueError:
             return None
         return (

@@ -13,7 +13,7 @@ from hybridnb._large_deviations import perron
 from hybridnb._large_deviations.limit import mean_flow_limit
 from hybridnb._large_deviations.matrix import check_model, in_blocks, rate_band
 from hybridnb._model.arguments import read_box
-from hybridnb._model.evaluation import destinations, drift, evaluate
+from hybridnb._model.evaluation import drift, evaluate, jump_rates
 from hybridnb._model.systems import HybridSystem
 from hybridnb._search import peaks, rounding_margin, scan, zeros
 from hybridnb._validation import Array
@@ -108,14 +108,14 @@ def fixed_points(model: HybridSystem, box: Any) -> list[FixedPoint]:
     check_model(model, seeds, "fixed_points")
     if size == 1:
         return [search.classify(np.array([x]), stable) for x, stable in _on_line(model, *low, *high)]
-    found = search.distinct(search.newton(seeds))
-
-    # A box that is far too large hides neighbours between the seeds.
-    directions = list(product([-1, 0, 1], repeat=size))
-    offsets = np.multiply.outer(_NEIGHBOURS, directions) * search.width
-    centres = np.vstack([found, np.clip(0, low, high)])
-    seeds = (centres[:, None, None] + offsets).reshape(-1, size)
-    found = search.distinct(np.vstack([found, search.newton(seeds)]))
+    found = seeds[:0]
+    for _ in range(2):  # a box that is far too large hides neighbours between the first seeds
+        found = search.distinct(np.vstack([found, search.newton(seeds)]))
+        if search.is_singular(found).sum() > _MOST_SINGULAR:
+            raise ValueError(_CONTINUUM)
+        offsets = np.multiply.outer(_NEIGHBOURS, list(product([-1, 0, 1], repeat=size))) * search.width
+        centres = np.vstack([found, np.clip(0, low, high)])
+        seeds = (centres[:, None, None] + offsets).reshape(-1, size)
     order = np.lexsort(np.round(found / search.width, 11).T[::-1])  # rounding must not break a tie
     return [search.classify(point) for point in found[order]]
 
@@ -135,20 +135,17 @@ def mean_drift(model: HybridSystem, x: Array) -> Array:
 
 
 def roots_from(model: HybridSystem, seeds: Array) -> Array:
-    """The isolated fixed points to which Newton's method leads, within the box that holds the seeds."""
+    """The isolated fixed points that Newton's method finds within the box that holds the seeds."""
     search = _Search(model, seeds.min(axis=0), seeds.max(axis=0), _flow_or_nan)
-    try:
-        return search.distinct(search.newton(seeds))
-    except ValueError:  # a continuum
-        return seeds[:0]
+    roots = search.newton(seeds)
+    return search.distinct(roots[~search.is_singular(roots)])
 
 
 def _flow_or_nan(model: HybridSystem, x: Array, *, check_signs: bool = True) -> Array:
     """F̄, which is NaN where a formula fails or, with `check_signs`, where a rate is negative."""
     defined = np.isfinite(evaluate(model, model._equations.formulas, x)).all(axis=(-1, -2))
     if check_signs:
-        rates = evaluate(model, [switch.rate for switch in model._equations.switches], x)
-        defined &= np.all(rates >= 0, axis=(-1, -2), where=destinations(model) != np.c_[: model.states])
+        defined &= np.all(jump_rates(model, x, check=False) >= 0, axis=(-1, -2))
     values = np.full_like(x, np.nan)
     values[defined] = mean_drift(model, x[defined])
     return values
@@ -250,7 +247,7 @@ class _Search:
             x = self.inside(x)
             scale = self.scale(x)
             value, jacobian = self.linearise(x)
-            jacobian = np.nan_to_num(jacobian) * scale[:, None]
+            jacobian = np.nan_to_num(jacobian * scale[:, None], posinf=0, neginf=0)
             norm = np.abs(jacobian).sum(axis=-1)
             unit = np.where(norm, norm, 1)
             inverse = np.linalg.pinv(jacobian / unit[..., None])
@@ -276,14 +273,13 @@ class _Search:
             same = (np.abs(roots - first) <= _SAME * self.scale(first)).all(axis=-1)
             kept.append(np.median(roots[same], axis=0))
             roots = roots[~same]
-        points = np.reshape(kept, (-1, self.width.size))
+        return np.reshape(kept, (-1, self.width.size))
+
+    def is_singular(self, points: Array) -> Array:
         _, jacobian = self.linearise(points)
         scale = self.scale(points)
         rows = np.abs(jacobian * scale[:, None]).max(axis=-1) / scale
-        singular = np.abs(np.linalg.det(jacobian)) <= _SINGULAR * rows.prod(axis=-1)
-        if singular.sum() > _MOST_SINGULAR:
-            raise ValueError(_CONTINUUM)
-        return points
+        return np.abs(np.linalg.det(jacobian)) <= _SINGULAR * rows.prod(axis=-1)
 
     def classify(self, x: Array, stable: bool | None = None) -> FixedPoint:
         _, (jacobian,) = self.linearise(x[None], 10 * _STEP)  # the longer step loses less to rounding

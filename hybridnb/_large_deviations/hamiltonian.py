@@ -1,7 +1,9 @@
 """The Hamiltonian Λ(x, p) of (5.1), its eigenvectors and its derivatives."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from hybridnb._large_deviations.matrix import (
     rate_band,
     read_phase_points,
 )
-from hybridnb._model.equations import Equations
+from hybridnb._model.equations import Equations, Noise
 from hybridnb._model.evaluation import destinations, evaluate
 from hybridnb._model.systems import HybridSystem
 from hybridnb._validation import Array
@@ -117,8 +119,23 @@ def principal_mode(model: HybridSystem, x: Any, p: Any) -> PrincipalMode:
 
 def solve_mode(model: HybridSystem, x: Array, p: Array) -> list[Array]:
     """The fields of a `PrincipalMode`, for points with shape (..., variables) that are already checked."""
-    slopes = len(_slopes(model._equations))
-    return in_blocks(model, partial(_mode, model), x, p, numbers=model.states * slopes)
+    numbers = model.states * len(_table_formulas(model._equations))
+    return in_blocks(model, partial(_mode, model), x, p, numbers=numbers)
+
+
+def coefficient_table(model: HybridSystem, x: Array) -> Array:
+    """F, the entries of D and the rates, each followed by its slopes. They are not checked.
+
+    The shape is (..., states, coefficients, 1 + variables).
+    """
+    table = evaluate(model, _table_formulas(model._equations), x)
+    return table.reshape(*table.shape[:-1], -1, 1 + model._dimension)
+
+
+def monomials(p: Array) -> Array:
+    """What F and the entries of D are multiplied by in p·F + p·Dp, with an axis for the states."""
+    row = p[:, None]
+    return np.dstack([row, np.reshape(row * row.mT, (len(p), 1, -1))])
 
 
 def _mode(model: HybridSystem, x: Array, p: Array) -> tuple[Array, ...]:
@@ -129,36 +146,27 @@ def _mode(model: HybridSystem, x: Array, p: Array) -> tuple[Array, ...]:
     weights = np.exp(log_right + log_left)
     d_dp = np.einsum("an,ani->ai", weights, velocities)
 
-    # The chain rule: ∂Λ/∂x is the sum, over formulas f and states, of ∂Λ/∂f·∂f/∂x.
+    # The chain rule: ∂Λ/∂x is the sum, over coefficients f and states, of ∂Λ/∂f·∂f/∂x.
     with np.errstate(over="ignore", invalid="ignore"):
-        by_flow = weights[..., None] * _flow_sensitivities(model, x, p)
-        by_rate = _rate_sensitivities(model, log_right, log_left)
-        sensitivities = np.dstack([by_flow, by_rate])[..., None]
-        slopes = evaluate(model, _slopes(model._equations), x)
-        slopes = slopes.reshape(*sensitivities.shape[:-1], model._dimension)
+        shares = weights[..., None]
+        by_rate = np.exp(log_right[..., None] + log_left[:, destinations(model)]) - shares
+        sensitivities = np.dstack([shares * monomials(p), by_rate])[..., None]
+        slopes = coefficient_table(model, x)[..., 1:]
         matters = np.logical_and(sensitivities, slopes)  # zero times infinity counts as zero
         d_dx = np.sum(sensitivities * slopes, axis=(1, 2), where=matters)
         return value, np.exp(log_right), np.exp(log_left), weights, d_dx, d_dp
 
 
-def _flow_sensitivities(model: HybridSystem, x: Array, p: Array) -> Array:
-    """The derivative of hₙ = p·F + Σ c(σ·p)² in each drift F, and in each noise's c and σ."""
-    p = p[:, None].repeat(model.states, axis=1)
-    columns = [p]
-    for coefficient, direction in model._equations.noise:
-        c, sigma = np.dsplit(evaluate(model, (coefficient, *direction), x), [1])
-        along = np.vecdot(sigma, p)[..., None] * (c >= 0)  # a negative coefficient counts as zero
-        columns += [along**2, 2 * c * along * p]
-    return np.dstack(columns)
-
-
-def _rate_sensitivities(model: HybridSystem, log_right: Array, log_left: Array) -> Array:
-    """The derivative of Λ in the rate of each switch m → n, which is Rₘ(R̄ₙ − R̄ₘ)."""
-    log_right = log_right[..., None]
-    return np.exp(log_right + log_left[:, destinations(model)]) - np.exp(log_right + log_left[..., None])
-
-
 @lru_cache(maxsize=64)
-def _slopes(equations: Equations) -> tuple[sp.Expr, ...]:
-    """The derivative of each formula in each variable, in the order of `Equations.formulas`."""
-    return tuple(derivative(f, {x: sp.S.One}) for f in equations.formulas for x in equations.variables)
+def _table_formulas(equations: Equations) -> tuple[sp.Expr, ...]:
+    noise = tuple(Noise(c * sp.Heaviside(c, 1), direction) for c, direction in equations.noise)  # c < 0 is 0
+    rates = [switch.rate for switch in equations.switches]
+    return with_slopes(chain(equations.drift, *replace(equations, noise=noise).diffusion, rates), equations)
+
+
+def with_slopes(formulas: Iterable[sp.Expr], equations: Equations) -> tuple[sp.Expr, ...]:
+    """Each formula, followed by its derivative in each variable."""
+    table = []
+    for formula in formulas:
+        table += [formula, *(derivative(formula, {x: sp.S.One}) for x in equations.variables)]
+    return tuple(table)

@@ -122,7 +122,8 @@ def least_action_path(model: HybridSystem, start: Any, end: Any, *, guess: Any =
     check_model(model, np.linspace(first, last, 9), "least_action_path")
     if (first == last).all():
         return LeastActionPath(corners[[0, -1]], np.zeros((2, size)), 0.0, True, model.variables)
-    return _along_line(model, first, last) if size == 1 else _through_space(model, corners)
+    with np.errstate(all="ignore"):  # the search strays where formulas overflow, and turns back there
+        return _along_line(model, first, last) if size == 1 else _through_space(model, corners)
 
 
 def _along_line(model: HybridSystem, first: Array, last: Array) -> LeastActionPath:
@@ -159,8 +160,8 @@ def _through_space(model: HybridSystem, corners: Array) -> LeastActionPath:
         error,
         _TOLERANCE,
         what="least_action_path",
-        advice="It needs smooth formulas, a path that walls do not block, and at most a few hundred turns "
-        "round a focus or a cycle. Give a route as guess=, or split the path at a point on its way.",
+        advice="The path cannot slide along a jump in the drift, or turn more than a few hundred times round "
+        "a focus or a cycle. Smooth the jump, give a route as guess=, or split the path on its way.",
     )
     return LeastActionPath(route.x, route.p, route.action, bool(errors[-1] <= _TOLERANCE), model.variables)
 

@@ -5,10 +5,10 @@ of legs from one to the next (Freidlin and Wentzell). Nothing here enters an act
 first guess, or through the linearised model very near a fixed point.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import reduce
-from math import hypot
+from functools import partial, reduce
+from math import dist, hypot
 from typing import NamedTuple
 from warnings import catch_warnings
 
@@ -18,8 +18,8 @@ from scipy.linalg import expm, solve_continuous_are
 from scipy.spatial.distance import cdist
 
 from hybridnb._large_deviations.fixed_points import roots_from
-from hybridnb._large_deviations.polygons import lengths
-from hybridnb._large_deviations.scaling import Regularisation, ScaledHamiltonian
+from hybridnb._large_deviations.polygons import lengths, midpoints, size_of
+from hybridnb._large_deviations.scaling import ScaledHamiltonian
 from hybridnb._validation import Array
 
 _AT_FIXED_POINT = 1e-4  # an end this close counts as on it, which changes the action by its square
@@ -28,9 +28,10 @@ _MOST_DAMPING = 0.7  # with more, a path shrinks 20 times in half a turn, and a 
 _FAINT_NOISE = 1e-10  # keeps Riccati's equation solvable
 _STIFFEST = 1e6  # a stiffer quasipotential comes from that faint noise, and not from the model
 
-_SEEDS = 200  # for Newton's method, at distances from the ends that span this range:
-_NEAREST, _FARTHEST = 0.05, 8
-_MOST_FIXED_POINTS = 8  # the legs between them grow as the square
+_SEEDS, _CENTRES = 300, 7  # for Newton's method, about so many points on the way, and this far from them:
+_NEAREST, _FARTHEST = 0.03, 30
+_DISTANCES = np.geomspace([_NEAREST], _FARTHEST, _SEEDS)
+_MOST_FIXED_POINTS, _MOST_PASSES = 32, 8  # the nearest that are kept, and climbed to, from each attractor
 _SAME = 5e-3  # a limit set this close to a known one is that one
 _PART_WAY = 0.37  # from the start to the end; it is no round number, at which a fixed point might lie
 _KICK = 1e-2  # off an unstable fixed point
@@ -103,73 +104,89 @@ class Waypoint:
         Where the flow leads from it: one orbit, or one to each side of a saddle.
     """
 
+    leaving: Tail | None = None
+    entering = leaving
+    attracts: bool | None = None
+    orbits: Sequence[Array] = ()
+
     def __init__(self, hamiltonian: ScaledHamiltonian, point: Array) -> None:
-        self.point, self.turns = point, point[None]
-        self.leaving: Tail | None = None
-        self.entering: Tail | None = None
-        self.is_fixed = self.attracts = self.is_spiral = False
-        self.unstable = np.empty((0, point.size))
-        self.orbits: list[Array] = []
-        with suppress(ValueError), np.errstate(all="ignore"):  # the formulas need not be smooth at an end
-            (flow,), (jacobian,), (noise,) = _linearised(hamiltonian, self.turns)
+        self.hamiltonian, self.point, self.turns = hamiltonian, point, point[None]
+        self.is_fixed = self.is_spiral = self.is_on_cycle = False
+        with suppress(ValueError), catch_warnings(action="ignore"):  # the formulas need not be smooth at an end
+            _, _, (flow,), _, (jacobian,), (noise,), _ = hamiltonian.at_rest(self.turns, _FAINT_NOISE)
             offset = np.linalg.solve(jacobian, flow)
-            if np.linalg.norm(offset) < _AT_FIXED_POINT:
+            if hypot(*offset) < _AT_FIXED_POINT:
                 growth, directions = np.linalg.eig(jacobian)
                 self.unstable = directions.T[growth.real > 0].real
                 self.is_fixed, self.attracts = True, not self.unstable.size
-                damping = np.min(np.abs(growth.real) / np.abs(growth))
+                damping = np.abs(growth.real / growth).min()
                 self.is_spiral = damping < _MOST_DAMPING
                 if damping > _LEAST_DAMPING:
-                    self.leaving = _tail(point - offset, -jacobian, noise)
-                    self.entering = _tail(point - offset, jacobian, noise)
-
-    @property
-    def is_on_cycle(self) -> bool:
-        return len(self.turns) > 1
-
-    def is_near(self, points: Array) -> bool:
-        """Whether it is on the polygon through these points, to within the length of a side."""
-        return cdist([self.point], points).min() < lengths(points).max(initial=_SAME)
+                    centre = point - offset
+                    self.leaving, self.entering = _tail(centre, -jacobian, noise), _tail(centre, jacobian, noise)
 
 
-def waypoints(hamiltonian: ScaledHamiltonian, start: Waypoint, end: Waypoint) -> list[Waypoint]:
-    """The two ends, and then the attractors, saddles and cycles that a path between them may visit."""
-    found = [start, end]
-    for point in _fixed_points(hamiltonian, end.point):
-        waypoint = Waypoint(hamiltonian, point)
-        is_new = not any(known.is_fixed and known.is_near(waypoint.turns) for known in found)
-        if (
-            is_new
-            and waypoint.is_fixed
-            and len(waypoint.unstable) < 2
-            and len(found) < 2 + _MOST_FIXED_POINTS
-        ):
-            found.append(waypoint)
+class Portrait:
+    """The attractors, saddles and cycles that a path may visit, which are found as the search spreads."""
 
-    def follow(point: Array, direction: int) -> Array:
-        """An orbit, forward or backward in time. If it ends on a cycle, that becomes a waypoint."""
-        sinks = [known for known in found if known.is_fixed and known.attracts == (direction > 0)]
+    def __init__(self, start: Waypoint, end: Waypoint) -> None:
+        self.hamiltonian, self.start, self.end = start.hamiltonian, start, end
+        self.known = [start, end]
+
+    def onward(self, stop: Waypoint) -> Iterable[Waypoint]:
+        """Where a leg from `stop` may lead. A chain climbs from an attractor to a saddle, and slides on."""
+        if not stop.attracts and stop is not self.start:
+            return self._sinks(stop) if self.end.attracts else dict.fromkeys([self.end, *self._sinks(stop)])
+        if hypot(*stop.point) < _FARTHEST:
+            self._survey(stop.point)
+        sinks = self._sinks(stop)
+        passes = self._nearest([stop.point], attracts=False)[:_MOST_PASSES]
+        passes = [other for other in passes if stop in self._sinks(other) or not stop.attracts]
+        return dict.fromkeys([self.end, *passes, *([] if stop.attracts else sinks)])
+
+    def _sinks(self, stop: Waypoint) -> list[Waypoint]:
+        """The two attractors that are nearest to where the flow leads from a waypoint."""
+        if not stop.orbits:
+            kicks = np.kron([[_KICK], [-_KICK]], stop.unstable[:1]) if stop.is_fixed else [0]
+            stop.orbits = [self._follow(stop.point + kick, +1) for kick in kicks]
+        return self._nearest([stop.point, *(last for *_, last in stop.orbits)], attracts=True)[:2]
+
+    def _nearest(self, points: Sequence[Array] | Array, *, attracts: bool) -> list[Waypoint]:
+        others = [other for other in self.known if other.attracts == attracts]
+        return sorted(others, key=lambda other: cdist(points, other.turns).min())
+
+    def _survey(self, centre: Array) -> None:
+        """Learn the fixed points that Newton's method finds around a point, and cycles that repel."""
+        hamiltonian, end = self.hamiltonian, self.end.point
+        offsets = np.random.default_rng(0).normal(size=(_SEEDS, end.size)) * _DISTANCES
+        seeds = np.resize(np.linspace(centre, end, _CENTRES), offsets.shape) + offsets
+        points = hamiltonian.scaled(roots_from(hamiltonian.model, hamiltonian.unscaled(seeds)))
+        for point in sorted(points, key=partial(dist, centre))[:_MOST_FIXED_POINTS]:
+            if not any(known.is_fixed and dist(known.point, point) < _SAME for known in self.known):
+                waypoint = Waypoint(hamiltonian, point)
+                if waypoint.is_fixed and len(waypoint.unstable) < 2:
+                    self.known.append(waypoint)
+        if any(known.is_spiral for known in self.known):  # a repelling cycle may surround it
+            for point in (centre + _PART_WAY * (end - centre), end):
+                self._follow(point, -1)
+
+    def _follow(self, point: Array, direction: int) -> Array:
+        """An orbit, forward or backward in time. If it ends on a cycle, that becomes known."""
+        sinks = [known.point for known in self.known if known.is_fixed and known.attracts == (direction > 0)]
 
         def has_ended(points: Array) -> bool:
-            return any(sink.is_near(points[-1:]) for sink in sinks) or _last_turn(points).size > 0
+            return any(dist(sink, points[-1]) < _SAME for sink in sinks) or _last_turn(points).size > 0
 
-        points = orbit(lambda x: direction * hamiltonian.flow(x), point, has_ended, _MOST_STEPS)
-        if (turn := _last_turn(points)[::direction]).size:
-            if not (owners := [known for known in found if known.is_near(turn)]):
-                found.extend(owners := [Waypoint(hamiltonian, points[-1])])
+        points = orbit(lambda x: direction * self.hamiltonian.flow(x), point, has_ended, _MOST_STEPS)
+        if len(points) > 1 and (turn := _last_turn(points)[::direction]).size:
+            side = lengths(turn).max()
+            if not (owners := [known for known in self.known if cdist([known.point], turn).min() < side]):
+                self.known += (owners := [Waypoint(self.hamiltonian, points[-1])])
             for owner in owners:
                 if not owner.is_fixed:
-                    owner.turns, owner.attracts = _turns(hamiltonian, turn, owner.point)
-                    owner.orbits = [owner.turns]
+                    owner.turns = _turns(self.hamiltonian, turn, owner.point)
+                    owner.orbits, owner.is_on_cycle, owner.attracts = [owner.turns], True, direction > 0
         return points
-
-    for source in [start, *found[2:]]:
-        kicks = _KICK * np.vstack([source.unstable[:1], -source.unstable[:1]]) if source.is_fixed else [0]
-        source.orbits = [follow(source.point + kick, +1) for kick in kicks]
-    if any(known.is_spiral for known in found):  # a repelling cycle may surround it
-        for point in (_PART_WAY * end.point, end.point):
-            follow(point, -1)
-    return found
 
 
 def orbit(
@@ -192,15 +209,6 @@ def orbit(
     return np.vstack([start, *points[:taken]])
 
 
-def _linearised(hamiltonian: ScaledHamiltonian, x: Array) -> tuple[Array, Array, Array]:
-    """F̄, its Jacobian and twice the effective diffusion, at each point."""
-    faint = Regularisation(_FAINT_NOISE * hamiltonian.rates, 0)
-    _, gradient, hessian = hamiltonian.expansion(x, np.zeros_like(x), faint)
-    size = hamiltonian.rates.size
-    jacobian, noise = np.dsplit(hessian[:, size:], 2)
-    return gradient[:, size:], jacobian, noise
-
-
 def _tail(centre: Array, jacobian: Array, noise: Array) -> Tail | None:
     """None if the noise at the fixed point cannot move a path against the flow in some direction."""
     root = np.linalg.cholesky(noise)
@@ -208,37 +216,25 @@ def _tail(centre: Array, jacobian: Array, noise: Array) -> Tail | None:
     return Tail(centre, stiffness, jacobian - noise @ stiffness) if stiffness.max() < _STIFFEST else None
 
 
-def _fixed_points(hamiltonian: ScaledHamiltonian, end: Array) -> Array:
-    """The fixed points that Newton's method finds around the ends, the nearest first."""
-    rng = np.random.default_rng(0)
-    offsets = rng.normal(size=(_SEEDS, end.size)) * np.geomspace(_NEAREST, _FARTHEST, _SEEDS)[:, None]
-    seeds = np.outer(rng.random(_SEEDS), end) + offsets / np.sqrt(end.size)
-    points = hamiltonian.scaled(roots_from(hamiltonian.model, hamiltonian.unscaled(seeds)))
-    return points[np.linalg.norm([points, points - end], axis=-1).sum(axis=0).argsort()]
-
-
 def _last_turn(points: Array) -> Array:
     """The last turn of an orbit if it is closed, as seen on a Poincaré section. Otherwise no points."""
-    offsets = points[:-1] - points[-1]
-    heights = offsets @ -offsets[-1] if offsets.size else np.empty(0)
-    for before in np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))[::-1]:
+    offsets = points - points[-1]
+    heights = offsets[:-1] @ -offsets[-2]
+    for before in np.flatnonzero(np.diff(np.sign(heights)) > 0)[::-1]:
         below, above = heights[before : before + 2]
-        gap = (above * offsets[before] - below * offsets[before + 1]) / (above - below)
+        gap = np.average(offsets[before : before + 2], axis=0, weights=[above, -below])
         turn = points[before + 1 :]
-        size = np.ptp(turn, axis=0).max()
-        if size > _KICK and np.linalg.norm(gap) < _CLOSED * size:
+        if max(_KICK, hypot(*gap) / _CLOSED) < size_of(turn):
             return turn
     return points[:0]
 
 
-def _turns(hamiltonian: ScaledHamiltonian, turn: Array, point: Array) -> tuple[Array, bool]:
-    """Enough turns of a cycle, from `point` back to it, and whether it attracts, by Floquet's multipliers."""
-    turn = np.roll(turn, -np.linalg.norm(turn - point, axis=1).argmin(), axis=0)
-    chords = np.roll(turn, -1, axis=0) - turn
-    flow, jacobian, _ = _linearised(hamiltonian, turn + chords / 2)
-    durations = np.vecdot(chords, flow) / np.vecdot(flow, flow)
+def _turns(hamiltonian: ScaledHamiltonian, turn: Array, point: Array) -> Array:
+    """Enough turns of a cycle, from `point` back to it, by Floquet's multipliers."""
+    _, *others = np.roll(turn, -cdist([point], turn).argmin(), axis=0)
+    loop = np.array([point, *others, point])
+    _, _, flow, _, jacobian, *_ = hamiltonian.at_rest(midpoints(loop), 0)
+    durations = lengths(loop) / np.linalg.norm(flow, axis=1)
     monodromy = reduce(np.matmul, expm(jacobian * durations[:, None, None])[::-1])
-    exponents = np.log(np.abs(np.linalg.eigvals(monodromy)).clip(_FAINT_NOISE))
-    _, slowest, *others = sorted(exponents, key=abs)  # the first is along the cycle
-    count = int(min(_SETTLING / abs(slowest) + 1, _MOST_TURNS))
-    return np.vstack([point, np.tile(turn, (count, 1))[1:], point]), max([slowest, *others]) < 0
+    _, slowest, *_ = sorted(abs(np.log(abs(np.linalg.eigvals(monodromy)))))  # the first is along the cycle
+    return np.tile(loop, (int(min(_SETTLING / slowest + 1, _MOST_TURNS)), 1))

@@ -60,8 +60,6 @@ def eigenvalue(band: Array, h: Array) -> Array:
 def log_eigenvectors(band: Array, h: Array, value: Array) -> tuple[Array, Array]:
     """log R and log R̄, with ΣR = 1 and ΣRR̄ = 1. In a long chain R and R̄ overflow the floats."""
     uniform = np.zeros_like(h)
-    if len(h) == 1:
-        return uniform, uniform
     pivots, into, out_of = _log_factors(band, value - h)
 
     def iterate(right: Array, left: Array) -> tuple[Array, Array]:

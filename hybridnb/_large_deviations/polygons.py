@@ -55,11 +55,32 @@ def respaced(nodes: Array, segment_loads: Array) -> Array:
     return Akima1DInterpolator(distance, nodes, method="makima", extrapolate=True)(wanted)
 
 
+def pin(nodes: Array, gaps: Array) -> tuple[Array, Array]:
+    """Move the nearest inner node onto each surface that the polygon crosses, where a gap is zero.
+
+    `gaps` has shape (nodes, surfaces, 1 + variables), with the slopes last. Returns the nodes that were
+    moved, and the normals there.
+    """
+    values = gaps[..., 0]
+    before, surface = np.nonzero(values[1:-2] * values[2:-1] < 0)
+    first, second = before + 1, before + 2
+    here, there = values[[first, second], surface]
+    share = here / (here - there)
+    pins = np.where(share < 0.5, first, second)
+    nodes[pins] = nodes[first] + share[:, None] * (nodes[second] - nodes[first])
+    return pins, gaps[pins, surface, 1:]
+
+
+def dips(values: Array) -> Array:
+    """The places of the local minima, but for one at the start. SciPy's would add a second to the import."""
+    trend = np.sign(np.diff(values, append=np.inf))
+    return 1 + np.flatnonzero(np.diff(trend) == 2)
+
+
 def diverted(nodes: Array, point: Array, passes: int) -> list[Array]:
     """The curve up to each of its nearest passes by `point`, bent so as to end there."""
     gaps = np.linalg.norm(nodes - point, axis=1)
-    trend = np.sign(np.diff(gaps, append=np.inf))
-    near = 1 + np.flatnonzero(np.diff(trend) == 2)  # SciPy's argrelmin would add a second to the import
+    near = dips(gaps)
     distance = _running(lengths(nodes))
     curves = []
     for cut in near[gaps[near].argsort()][:passes]:

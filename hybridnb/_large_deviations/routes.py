@@ -6,24 +6,29 @@ a leg is worked on only while, given the benefit of the doubt, it lies on the ch
 """
 
 from collections.abc import Iterator
-from functools import partial
-from itertools import count, permutations, starmap
+from heapq import heappop, heappush
+from itertools import count
+from math import dist
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 
 from hybridnb._large_deviations.descent import Descent
-from hybridnb._large_deviations.limit_sets import Waypoint, waypoints
-from hybridnb._large_deviations.polygons import diverted, lengths, midpoints, size_of
+from hybridnb._large_deviations.limit_sets import Portrait, Waypoint
+from hybridnb._large_deviations.polygons import dips, diverted, lengths, midpoints, size_of
 from hybridnb._large_deviations.scaling import ScaledHamiltonian
+from hybridnb._large_deviations.segments import rough_actions
 from hybridnb._validation import Array
 
 _LINE_NODES = 33
 _NUDGE = 0.01  # off the first guess, which by symmetry may be a saddle of the action
-_ARCHES = (0.4, -0.4)  # heights, in distances between the ends
-_TALL_ARCHES, _FEW_VARIABLES = (1.2, -1.2), 3  # with more variables there are too many sides for these
+# Half-ellipses: their heights in distances between the ends, each a sixth more than the last, and their shape.
+_HEIGHTS = np.geomspace(0.002, 70, 68)
+_ANGLES = np.linspace(0, np.pi, 17)
+_ALONG, _ACROSS = np.sin(_ANGLES / 2) ** 2, np.outer(_HEIGHTS, np.sin(_ANGLES))
+_PROMISING = 3  # an arch that costs this many times the lowest is not tried
 _SPIRAL_END = 0.05  # of the distance between the ends
 _PASSES = 2  # of a winding curve by a point: the one on either side of it
 _HURRIED = 0.02  # momentum on a cycle, relative to the action; more turns would save about its square
@@ -37,8 +42,6 @@ _SMALL_ACTION = 1e-4  # in scaled units; below this, tolerances on the action ar
 _MINOR = 0.1  # a leg with less than this share of its chain's action is solved as if it had this share
 _NEGLIGIBLE = 1e-4  # a share of the action
 _TOLL = _NEGLIGIBLE * _SMALL_ACTION  # the price of length, so that the shortest of free routes wins
-
-Guess = tuple[Waypoint, Waypoint, Array]  # a leg's source and target, and a curve between them
 
 
 class Route(NamedTuple):
@@ -57,53 +60,56 @@ def best_routes(hamiltonian: ScaledHamiltonian, corners: Array) -> Iterator[Rout
     With more than two corners, the only first guess is the polygon through them.
     """
     first, *between, last = scaled = hamiltonian.scaled(corners)
-    start, end = stops = [Waypoint(hamiltonian, first), Waypoint(hamiltonian, last)]
-    new_leg = partial(Descent, hamiltonian)
+    start, end = Waypoint(hamiltonian, first), Waypoint(hamiltonian, last)
+    portrait, explored = Portrait(start, end), {start}
     if between:
         sides = np.linspace(scaled[:-1], scaled[1:], 2 + _LINE_NODES // len(scaled), axis=1)
-        legs = [new_leg(start, end, _nudged(np.concatenate(sides)))]
+        legs = [Descent(start, end, _nudged(np.concatenate(sides)))]
     else:
-        stops = waypoints(hamiltonian, start, end)
-        legs = list(starmap(new_leg, _first_guesses(stops)))
-    for level in count(_FIRST_LEVELS):
-        while True:
-            chain = _cheapest_chain(stops, legs, level)
-            if not (behind := [leg for leg in chain if leg.level < level]):
-                break
-            leg = min(behind, key=lambda leg: leg.level)
-            floor = max(
-                _SMALL_ACTION, _MINOR * sum(_price(other, level) for other in chain if not other.is_forced)
-            )
-            has_advanced = leg.advance(floor)
-            while has_advanced and leg.level and leg.is_forced:  # find out now whether it is blocked
-                has_advanced = leg.advance(floor)
-            if not has_advanced and leg.is_forced:  # the other forced legs to its target miss by more
-                legs = [other for other in legs if not (other.is_forced and other.target is leg.target)]
-            elif not has_advanced and leg.level >= _FIRST_LEVELS:
-                return
-            elif not has_advanced or any(_repeats(leg, other) for other in legs):
-                legs.remove(leg)
-            elif (leg.level, leg.steps) == (1, 0):
-                legs += starmap(new_leg, _second_guesses(leg, start, end))
-        if not chain:
+        legs = [*_first_guesses(portrait, start)]
+    level = _FIRST_LEVELS
+    while chain := _cheapest_chain(start, explored, legs, level):
+        leg = min(chain, key=attrgetter("level"))
+        if leg.level >= level:
+            yield _joined(hamiltonian, chain, corners)
+            level += 1
+            continue
+        floor = max(_SMALL_ACTION, _MINOR * sum(_price(other, level) for other in chain if not other.is_forced))
+        while (has_advanced := leg.advance(floor)) and leg.level and leg.is_forced:
+            pass  # find out now whether it is blocked
+        if not has_advanced and leg.is_forced:  # the other forced legs to its target miss by more
+            legs = [other for other in legs if not (other.is_forced and other.target is leg.target)]
+        elif not has_advanced and leg.level >= _FIRST_LEVELS and all(_rivals(leg, legs) > leg.action):
             return
-        yield _joined(hamiltonian, chain, corners)
+        elif not has_advanced:
+            legs.remove(leg)
+        elif leg.level and not leg.steps:  # it has just finished a level
+            rivals = _rivals(leg, legs)
+            if any(abs(rivals - leg.polygon.action) < _SAME_ACTION * leg.polygon.scale):
+                legs.remove(leg)
+            elif leg.level == 1 and all(rivals > leg.action):
+                legs += _second_guesses(leg, start, end)
+        if leg.level and has_advanced and leg.target not in {end, *explored}:
+            explored.add(leg.target)
+            legs += _first_guesses(portrait, leg.target)
 
 
-def _cheapest_chain(stops: list[Waypoint], legs: list[Descent], level: int) -> list[Descent]:
-    """The legs from the first stop to the second, by Dijkstra's algorithm. It is empty if there is no way."""
-    prices = np.full((len(stops),) * 2, np.inf)
-    cheapest = {}
-    for leg in legs:
-        pair = stops.index(leg.source), stops.index(leg.target)
-        if (price := _price(leg, level)) < prices[pair]:
-            prices[pair], cheapest[pair] = price, leg
-    _, previous = dijkstra(csgraph_from_dense(prices, null_value=np.inf), indices=0, return_predecessors=True)
-    chain, stop = [], 1
-    while (before := previous[stop]) >= 0:
-        chain.append(cheapest[before, stop])
-        stop = before
-    return chain[::-1]
+def _cheapest_chain(start: Waypoint, explored: set[Waypoint], legs: list[Descent], level: int) -> list[Descent]:
+    """The legs to the cheapest stop that is not explored, as the end never is, by Dijkstra's algorithm.
+
+    It is empty if there is no way.
+    """
+    order, waiting = count(), explored.copy()
+    queue = [(0.0, next(order), start, [])]
+    while queue:
+        price, _, stop, chain = heappop(queue)
+        if stop not in explored:
+            return chain
+        for leg in legs:
+            if leg.source is stop and stop in waiting:
+                heappush(queue, (price + _price(leg, level), next(order), leg.target, [*chain, leg]))
+        waiting.discard(stop)
+    return []
 
 
 def _price(leg: Descent, level: int) -> float:
@@ -118,27 +124,20 @@ def _price(leg: Descent, level: int) -> float:
     return price if leg.settled else price * _UNSETTLED
 
 
-def _repeats(leg: Descent, other: Descent) -> bool:
-    """Whether a leg has just finished a level on the minimum that another one holds."""
-    same_stage = (leg.source, leg.target, leg.level, 0, 0) == (
-        other.source,
-        other.target,
-        other.level,
-        leg.steps,
-        other.steps,
-    )
-    if other is leg or not (same_stage and other.settled):
-        return False
-    return abs(leg.action - other.action) < _SAME_ACTION * leg.action
+def _rivals(leg: Descent, legs: list[Descent]) -> Array:
+    """The minima that other guesses between the same waypoints had at the level that a leg has done."""
+    minima = []
+    for other in legs:
+        is_rival = other is not leg and other.source is leg.source and other.target is leg.target
+        if is_rival and other.settled:
+            minima += other.actions[leg.level - 1 : leg.level]
+    return np.array(minima)
 
 
-def _first_guesses(stops: list[Waypoint]) -> Iterator[Guess]:
-    """Curves for each leg. A chain climbs from an attractor to a saddle, and slides to the next."""
-    start, end, *_ = stops
-    for source, target in permutations(stops, 2):
-        alternates = source.attracts != target.attracts
-        is_free_start = source is start and not (start.is_fixed and start.attracts)
-        if source is end or target is start or not (alternates or is_free_start or target is end):
+def _first_guesses(portrait: Portrait, source: Waypoint) -> Iterator[Descent]:
+    """The legs from a waypoint, each from several curves."""
+    for target in portrait.onward(source):
+        if target in (source, portrait.start):
             continue
         here, there = source.point, target.point
         line = np.linspace(here, there, _LINE_NODES)
@@ -148,40 +147,45 @@ def _first_guesses(stops: list[Waypoint]) -> Iterator[Guess]:
             curves.append(source.leaving.inward(there, radius)[::-1])
         if target.is_spiral and target.entering:
             curves.append(target.entering.inward(here, radius))
+        if target is portrait.end and source is portrait.start:
+            curves += _arches(source.hamiltonian, here, there)
+        curves = [np.vstack([source.turns, curve, target.turns]) for curve in curves]
         for orbit in source.orbits:
             curves += diverted(orbit, there, 1)
-        if source.is_on_cycle or target.is_on_cycle:
-            curves += [np.vstack([source.turns, curve, target.turns]) for curve in curves]
-        if source is start and target is end:
-            sides = null_space([there - here]).T * lengths(line).sum()
-            heights = _ARCHES + _TALL_ARCHES * (here.size <= _FEW_VARIABLES)
-            curves += [_arched(line, height * side) for side in sides for height in heights]
+        for orbit in target.orbits:  # which is the best way up in a gradient flow
+            curves += map(np.flipud, diverted(orbit, here, 1))
         for curve in curves:
-            yield source, target, curve
+            yield Descent(source, target, curve)
 
 
-def _second_guesses(leg: Descent, start: Waypoint, end: Waypoint) -> Iterator[Guess]:
+def _arches(hamiltonian: ScaledHamiltonian, here: Array, there: Array) -> Iterator[Array]:
+    """To each side of a straight line, the arches that are cheaper than those just above and below."""
+    chord = there - here
+    for side in null_space([chord]).T * dist(here, there):
+        for bulge in (side, -side):
+            arches = here + np.outer(_ALONG, chord) + np.multiply.outer(_ACROSS, bulge)
+            actions = rough_actions(hamiltonian, arches)
+            yield from arches[dips(np.minimum(actions, _PROMISING * actions[0]))]
+
+
+def _second_guesses(leg: Descent, start: Waypoint, end: Waypoint) -> Iterator[Descent]:
     """Variants of a winding leg: with more turns, joined late from the start, or left early for the end."""
     source, target, nodes = leg.source, leg.target, leg.polygon.nodes
-    first, last = np.linalg.norm(leg.polygon.costs.momentum[[0, -1]], axis=1) > _HURRIED * leg.polygon.scale
-    leaves_early = first and source.is_on_cycle and source.attracts
-    arrives_late = last and target.is_on_cycle and not target.attracts
-    if leaves_early or arrives_late:
-        yield source, target, np.vstack([source.turns, nodes, target.turns])
+    on_cycles = leg.polygon.costs.momentum[[0, -1]][[source.is_on_cycle, target.is_on_cycle]]
+    if np.linalg.norm(on_cycles) > _HURRIED * leg.action and leg.action > leg.floor:
+        yield Descent(source, target, np.vstack([source.turns, nodes, target.turns]))
     if source is not start and not start.is_fixed and (source.is_spiral or source.is_on_cycle):
         for curve in diverted(nodes[::-1], start.point, _PASSES):
-            yield start, target, curve[::-1]
+            yield Descent(start, target, curve[::-1])
     if target is not end and not end.is_fixed and (target.is_spiral or target.is_on_cycle):
         for curve in diverted(nodes, end.point, _PASSES):
-            yield source, end, curve
-
-
-def _arched(curve: Array, offset: Array) -> Array:
-    return curve + np.outer(np.sin(np.linspace(0, np.pi, len(curve))), offset)
+            yield Descent(source, end, curve)
 
 
 def _nudged(curve: Array) -> Array:
-    return _arched(curve, _NUDGE * size_of(curve) / np.arange(1, 1 + curve.shape[1]))  # on no diagonal
+    count, size = curve.shape
+    offset = _NUDGE * size_of(curve) / (1 + np.arange(size))  # on no diagonal
+    return curve + np.outer(np.sin(np.linspace(0, np.pi, count)), offset)
 
 
 def _joined(hamiltonian: ScaledHamiltonian, chain: list[Descent], corners: Array) -> Route:
@@ -200,4 +204,6 @@ def _joined(hamiltonian: ScaledHamiltonian, chain: list[Descent], corners: Array
     action = sum(leg.action for leg in chain)
     scale = max(action, _SMALL_ACTION)
     settled = all(leg.settled or leg.action < _NEGLIGIBLE * scale for leg in chain)
+    # Along a surface that attracts, a path could move at a price that Λ does not know.
+    settled &= not hamiltonian.slides(np.vstack([leg.polygon.nodes for leg in chain]))
     return Route(x, p, float(action * unit), scale * unit, settled)

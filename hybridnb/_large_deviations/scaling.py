@@ -3,18 +3,23 @@
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
+from sympy.core.relational import Relational
 
+from hybridnb._large_deviations.expansion import Expansion, expand
 from hybridnb._large_deviations.fixed_points import mean_drift
-from hybridnb._large_deviations.hamiltonian import solve_mode
-from hybridnb._large_deviations.matrix import rate_band
-from hybridnb._model import evaluation
+from hybridnb._large_deviations.hamiltonian import coefficient_table, monomials, solve_mode, with_slopes
+from hybridnb._model.evaluation import destinations, evaluate
 from hybridnb._model.systems import HybridSystem
+from hybridnb._search import _gap
 from hybridnb._validation import Array
 
 _SAMPLES = 32  # points on the way at which sizes are measured
 _STEP = 1e-6  # for second derivatives, which steer the search and do not enter the result
 _ROUNDING = 1e-12  # a quantity this far below its terms is zero
 _MOST_STEPS = 50  # of Newton's method for Λ = 0, which at a double root only halves the error
+_INSIDE = np.array([[1e-12], [-1e-12]])  # a point this near a wall is on it, but for rounding
+_BESIDE, _JUMP = 1e-12, 1e-3  # a flow this fast, this near its zero, is not continuous
 _TINY = 1e-30  # stands for a squared velocity of zero
 
 
@@ -40,10 +45,13 @@ class ScaledHamiltonian:
 
     def __init__(self, model: HybridSystem, corners: Array) -> None:
         self.model, self.origin = model, corners[0]
-        self.bounds = np.transpose(model._walls)
+        self.bounds, self.arrival = np.transpose(model._walls), destinations(model)
         count, size = corners.shape
         points = np.linspace(corners[:-1], corners[1:], 3 + _SAMPLES // count)[1:-1].reshape(-1, size)
-        flow, noise, coupling = _typical_sizes(model, points)
+        solve_mode(model, points, still := np.zeros_like(points))  # which refuses a formula that fails
+        typical = expand(self._unscaled_table(points), still, self.arrival)
+        flow, coupling = np.abs(typical.d_dp).mean(axis=0), np.abs(typical.d_dpx).mean(axis=0)
+        noise = typical.d_dpp.mean(axis=0).diagonal() / 2
         extent = np.ptp(corners, axis=0)
 
         # A variable responds by itself or in an oscillation with another. Failing that, any rate will do.
@@ -64,6 +72,11 @@ class ScaledHamiltonian:
         self.rate = rates.max()
         self.rates = rates / self.rate
         self.walls = self.scaled(self.bounds)
+        self.slope_units = np.append(1, self.length)
+        units = np.append(monomials(self.action / self.length[None]), np.ones_like(self.arrival[0]))
+        self.table_units = np.outer(units / (self.action * self.rate), self.slope_units)
+        steps = sp.ordered(sp.Tuple(*model._equations.formulas).atoms(Relational, sp.floor))
+        self.comparisons = with_slopes(map(_gap, steps), model._equations)
 
     def scaled(self, x: Array) -> Array:
         return (x - self.origin) / self.length
@@ -75,47 +88,54 @@ class ScaledHamiltonian:
         """The mean-field drift."""
         return mean_drift(self.model, self.unscaled(x)) / (self.length * self.rate)
 
-    def gradient(self, x: Array, p: Array) -> tuple[Array, Array]:
-        """Λ, and its gradient in (x, p)."""
-        value, *_, d_dx, d_dp = solve_mode(self.model, self.unscaled(x), p * self.action / self.length)
-        gradient = np.concatenate([d_dx * self.length / self.action, d_dp / self.length], axis=-1)
-        return value / (self.action * self.rate), gradient / self.rate
+    def slides(self, x: Array) -> bool:
+        """Whether the flow jumps at one of these points, and leads to it from both sides."""
+        offsets = _BESIDE * np.eye(self.length.size)
+        below, above = (self.flow(x[:, None] + side).diagonal(0, 1, 2) for side in (-offsets, offsets))
+        return np.minimum(below, -above).max() > _JUMP
 
-    def expansion(self, x: Array, p: Array, added: Regularisation) -> tuple[Array, Array, Array]:
-        """The regularised Λ, with its gradient and its Hessian in (x, p)."""
+    def inward(self, x: Array) -> Array:
+        """1 for a coordinate that is on its lower wall, −1 on its upper wall, and else 0."""
+        low, high = self.walls + _INSIDE
+        return np.subtract(x <= low, x >= high, dtype=float)
+
+    def table(self, x: Array, diffusion: Array | float = 0) -> Array:
+        """What `expand` needs at these points, with some diffusion added. A negative rate is NaN."""
         size = self.length.size
-        steps = _STEP * np.hstack([np.where(x + _STEP > self.walls[1], -1, 1), 1 + np.abs(p)])
-        points = np.hstack([x, p])[:, None] + np.eye(2 * size + 1, 2 * size, -1) * steps[:, None]
-        values, gradients = self.gradient(*np.dsplit(points, 2))
-        hessian = (gradients[:, 1:] - gradients[:, :1]) / steps[..., None]
-        hessian = (hessian + hessian.mT) / 2
-        curvatures, axes = np.linalg.eigh(hessian[:, size:, size:])  # Λ is convex in p, but for rounding
-        hessian[:, size:, size:] = axes * curvatures.clip(0)[:, None] @ axes.mT + np.diag(2 * added.diffusion)
-        gradients[:, 0, size:] += 2 * added.diffusion * p
-        return values[:, 0] + p**2 @ added.diffusion - added.energy, gradients[:, 0], hessian
+        table = self._unscaled_table(self.unscaled(x)) * self.table_units
+        table[..., size : size + size**2 : size + 1, 0] += diffusion
+        return table
+
+    def curvature(self, x: Array, expansion: Expansion) -> Array:
+        """The whole of ∂²Λ/∂x², with the coefficients' second derivatives taken by differences."""
+        table = self.table(x[:, None] + _STEP * np.eye(self.length.size))
+        slopes = np.einsum("ank,ajnki->aji", expansion.sensitivities, table[..., 1:])
+        second = (slopes - expansion.d_dx[:, None]) / _STEP + expansion.d_dxx
+        return (second + second.mT) / 2
+
+    def gaps(self, x: Array) -> Array:
+        """The two sides' difference in each comparison in the formulas, followed by its slopes."""
+        table = evaluate(self.model, self.comparisons, self.unscaled(x))
+        return table.reshape(len(x), -1, self.slope_units.size) * self.slope_units
+
+    def at_rest(self, x: Array, diffusion: float) -> Expansion:
+        """At p = 0, where the derivatives in p are F̄, its Jacobian and twice the effective diffusion."""
+        return expand(self.table(x, diffusion * self.rates), np.zeros_like(x), self.arrival)
 
     def to_zero_energy(self, x: Array, p: Array) -> Array:
         """A momentum near each p with Λ = 0, by Newton's method along ∂Λ/∂p."""
+        table = self.table(x)
         for _ in range(_MOST_STEPS):
-            value, gradient = self.gradient(x, p)
+            value, _, velocity, *_ = expand(table, p, self.arrival)
             if not (off := np.abs(value) > _ROUNDING).any():
                 break
-            _, velocity = np.hsplit(gradient, 2)
             p = p - velocity * (off * value / np.vecdot(velocity, velocity).clip(_TINY))[:, None]
         return p
 
-
-def _typical_sizes(model: HybridSystem, x: Array) -> tuple[Array, Array, Array]:
-    """Averages over the points of |F̄ᵢ|, of the effective diffusion of each variable, and of |∂F̄ᵢ/∂xⱼ|.
-
-    They are read from Λ = p·F̄ + p·Dp + … at momenta that barely tilt the chain.
-    """
-    _, law, _, _, _, flow = solve_mode(model, x, np.zeros_like(x))
-    fastest = np.abs(evaluation.drift(model, x)).max(axis=(0, 1))
-    switching = np.vecdot(law, rate_band(model, x).sum(axis=1).T).mean()
-    p = _STEP * (switching or 1) / np.where(fastest, fastest, 1)
-    *_, d_dx, d_dp = solve_mode(model, *np.broadcast_arrays(x[:, None], np.diag(p)))
-    noise = (d_dp.diagonal(axis1=1, axis2=2) - flow) / (2 * p)
-    diffusion = np.einsum("an,anii->ai", law, evaluation.diffusion(model, x))
-    noise = np.where(noise * p > _ROUNDING * fastest, noise, diffusion)
-    return np.abs(flow).mean(axis=0), noise.mean(axis=0), np.abs(d_dx / p[:, None]).mean(axis=0)
+    def _unscaled_table(self, x: Array) -> Array:
+        table = coefficient_table(self.model, x)
+        states, switches = self.arrival.shape
+        rates = table[..., table.shape[-2] - switches :, :]
+        rates[..., self.arrival == np.c_[:states], :] = 0
+        rates[rates[..., 0] < 0] = np.nan
+        return table

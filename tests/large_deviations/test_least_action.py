@@ -134,11 +134,12 @@ def test_an_end_that_cannot_be_reached(model, start, end):
 
 
 def test_failure_to_converge_is_reported():
+    dry_friction = hb.HybridSystem({"x": "-sign(x)", "y": "-y"}, diffusion={"x": 1, "y": 1})
     with pytest.warns(hb.AccuracyWarning, match="did not converge"):
-        path = hb.least_action_path(maier_stein(10, bounds={"y": (-0.1, 0.1)}), [-1, 0], [0, 0])
+        path = hb.least_action_path(dry_friction, [0, 0], [1, 0.5])
     assert not path.converged
     assert "not converged" in repr(path)
-    assert 0.34 < path.action < 0.5
+    assert path.action > 1 + 0.5**2 / 2  # the rise of the potential, which needs a slide along x = 0
 
 
 def test_ends_by_name_or_as_fixed_points_and_the_plot():

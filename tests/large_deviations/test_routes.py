@@ -85,6 +85,29 @@ def test_the_cheaper_pass_is_far_from_the_straight_line():
     assert action(hb.HybridSystem(drift, diffusion=BOTH), [-1, 0], [1, 0]) == pytest.approx(lowest, rel=1e-3)
 
 
+def test_the_way_round_a_ridge_is_found_where_there_is_no_pass():
+    """The ridge along x = 0 fades out beyond |y| = 3, and y is far freer than x."""
+    model = hb.HybridSystem({"x": "20*x*exp(-4*x**2)/(1 + (y/3)**8) - x/9", "y": "-y/90"}, diffusion=BOTH)
+    round_it = hb.least_action_path(model, [-1.5, 0], [1.5, 0], guess=[[-1.5, 6], [1.5, 6]]).action
+    over_it = hb.least_action_path(model, [-1.5, 0], [1.5, 0], guess=[[0, 0]]).action
+    assert action(model, [-1.5, 0], [1.5, 0]) == pytest.approx(round_it, rel=1e-3)
+    assert round_it < over_it / 10
+
+
+@pytest.mark.parametrize(
+    ("drift", "bounds", "start", "end", "rise"),
+    [
+        ({"x": "x - x**3", "y": "-1 - y"}, {"y": (0, 9)}, [-1, 0], [0, 0], 0.25),
+        ({"x": -1, "y": -2}, {"x": (0, 9), "y": (0, 9)}, [0, 0], [1, 1], 3),
+        ({"x": "-x - heaviside(x - 0.5)", "y": "-y"}, None, [0, 0], [1, 0.5], 1.125),
+        ({v: f"-{v}*(1 if x**2 + y**2 < 0.25 else 3)" for v in "xy"}, None, [0, 0], [1, 0.5], 1.625),
+    ],
+)
+def test_along_walls_and_across_jumps_the_action_is_the_rise_of_the_potential(drift, bounds, start, end, rise):
+    model = hb.HybridSystem(drift, diffusion=BOTH, bounds=bounds)
+    assert action(model, start, end) == pytest.approx(rise, rel=1e-3)
+
+
 def test_shared_noise_enters_the_hamiltonian_and_its_derivatives():
     noise = [{"x": "x*y", "y": -0.6}, {"y": "1 + x"}]
     model = hb.HybridSystem({"x": "-x", "y": "x - y"}, diffusion={"x": 0.3}, noise=noise)
