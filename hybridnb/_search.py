@@ -11,7 +11,7 @@ from sympy.core.relational import Relational
 from hybridnb._formulas.symbols import STATE, TIME, ByState, degree
 from hybridnb._model.evaluation import evaluate, point_in_words
 from hybridnb._model.systems import Model
-from hybridnb._validation import Array
+from hybridnb._validation import Array, ArrayFunction
 
 _MOST_PEAKS = 12  # each adds 1,800 points to a scan
 _TIME_SAMPLES, _STATE_SAMPLES = 2**14, 16  # where a formula in t is looked at
@@ -32,7 +32,7 @@ def rounding_margin(x: Array | float) -> Array:
     return np.maximum(_MARGIN_ULPS * np.spacing(np.abs(x)), _LEAST_MARGIN)
 
 
-def vanishes(function: Callable[[Array], Array], x: Array) -> Array:
+def vanishes(function: ArrayFunction, x: Array) -> Array:
     """Whether `function` is zero at x, allowing for the rounding of x."""
     margin = rounding_margin(x)
     here = np.abs(function(x))
@@ -49,7 +49,7 @@ def scan(low: float, high: float, *centres: float, even: int = 2001) -> Array:
     return np.unique(points.clip(low, high))
 
 
-def zeros(function: Callable[[Array], Array], x: Array) -> Array:
+def zeros(function: ArrayFunction, x: Array) -> Array:
     """Where any column of `function` changes sign or touches zero, between the sorted points x.
 
     This is bracketing by multisection: bisection with many trial points at each pass.
@@ -74,7 +74,7 @@ def zeros(function: Callable[[Array], Array], x: Array) -> Array:
     return found[np.diff(found, prepend=-np.inf) > 2 * rounding_margin(found)]
 
 
-def _dips(sample: Callable[[Array], Array], x: Array, values: Array) -> tuple[Array, Array]:
+def _dips(sample: ArrayFunction, x: Array, values: Array) -> tuple[Array, Array]:
     """The bottom of each sharp dip of |values|, and whether it is a double zero."""
     size = np.abs(values)
     left, middle, right = size[:-2], size[1:-1], size[2:]
@@ -91,7 +91,7 @@ def _dips(sample: Callable[[Array], Array], x: Array, values: Array) -> tuple[Ar
 
 
 def _narrow(
-    sample: Callable[[Array], Array],
+    sample: ArrayFunction,
     low: Array,
     high: Array,
     column: Array,
@@ -123,9 +123,9 @@ def sampled_states(model: Model, count: int) -> Array:
 
 def switches(model: Model, x: Array, *conditions: sp.Basic) -> Array:
     """Columns that change sign where a formula of a one-variable model, or a condition, changes branch."""
-    gaps = _gaps((*conditions, *model._equations.formulas), *model._equations.variables)
-    in_n = any(gap.has(STATE) for gap in gaps)
-    return evaluate(model, gaps, x[:, None], n=None if in_n else 0).reshape(len(x), -1)
+    signs = gaps((*conditions, *model._equations.formulas), *model._equations.variables)
+    in_n = any(gap.has(STATE) for gap in signs)
+    return evaluate(model, signs, x[:, None], n=None if in_n else 0).reshape(len(x), -1)
 
 
 def peaks(model: Model, low: float, high: float) -> list[float]:
@@ -139,7 +139,7 @@ def peaks(model: Model, low: float, high: float) -> list[float]:
 
 def branch_points(model: Model, low: float, high: float) -> Array:
     """The points of (low, high) at which a formula of a one-variable model changes branch."""
-    if not _gaps(model._equations.formulas, *model._equations.variables):
+    if not gaps(model._equations.formulas, *model._equations.variables):
         return np.empty(0)
     found = zeros(lambda x: switches(model, x), scan(low, high, 0.0, *peaks(model, low, high)))
     return found[(found > low + rounding_margin(low)) & (found < high - rounding_margin(high))]
@@ -176,9 +176,10 @@ def require_diffusion(model: Model, x: Array) -> None:
 
 
 @lru_cache(maxsize=64)
-def _gaps(formulas: tuple[sp.Basic, ...], variable: sp.Symbol) -> tuple[sp.Expr, ...]:
+def gaps(formulas: tuple[sp.Basic, ...], *variables: sp.Symbol) -> tuple[sp.Expr, ...]:
+    """Formulas that change sign where the variables make one of `formulas` change branch."""
     steps = sp.Tuple(*formulas).atoms(Relational, sp.floor)
-    return _ordered(gap for gap in map(_gap, steps) if gap.has(variable))
+    return _ordered(gap for gap in map(_gap, steps) if gap.has(*variables))
 
 
 @lru_cache(maxsize=64)

@@ -8,7 +8,7 @@ import reprlib
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+ArrayFunction = Callable[[Array], Array]
 
 # A Linux container's limit, under versions 2 and 1 of control groups.
 _MEMORY_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

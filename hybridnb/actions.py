@@ -14,6 +14,7 @@ import numpy as np
 import sympy as sp
 
 from hybridnb._formulas.symbols import symbol
+from hybridnb._midpoints import midpoints
 from hybridnb._model import evaluation
 from hybridnb._model.arguments import check_inside
 from hybridnb._model.systems import HybridSystem, require_hybrid
@@ -168,7 +169,7 @@ def action(
         raise ValueError("x must be real. Only p, z and phi may be complex.")
     check_inside(model, x.real, "The path")
     dt, dx, dz = (np.diff(values, axis=0) for values in (t, x, z))
-    t, x, p, z, phi = ((values[1:] + values[:-1]) / 2 for values in (t, x, p, z, phi))  # at the midpoints
+    t, x, p, z, phi = map(midpoints, (t, x, p, z, phi))
     with np.errstate(all="ignore"):
         energy = _hamiltonian_along(model, t, x.real, p, z, phi, symbols.units)
         berry = -1j * model.eps * symbols.units * np.sum(phi * dz)
@@ -196,9 +197,8 @@ def _hamiltonian_along(
     terms = np.einsum("tni,ti->tn", evaluation.drift(model, x, t), p)
     terms += np.einsum("tnij,ti,tj->tn", evaluation.diffusion(model, x, t), p, p)
     rates = evaluation.jump_rates(model, x, t)
-    for j, jump in enumerate(model._equations.switches):
-        turn = np.roll(phases, -jump.step, axis=-1) - phases
-        terms += np.where(rates[..., j] > 0, rates[..., j] * np.expm1(1j * turn), 0)
+    turns = phases[..., evaluation.destinations(model)] - phases[..., None]
+    terms += np.sum(rates * np.expm1(1j * turns), axis=-1, where=rates > 0)
     return np.sum(weights * terms, axis=-1)
 
 

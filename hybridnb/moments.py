@@ -12,10 +12,10 @@ from hybridnb._approximations.moment_equations import MomentEquations
 from hybridnb._display import Result
 from hybridnb._formulas.programs import derivative
 from hybridnb._formulas.symbols import degree
-from hybridnb._model.arguments import read_point, read_start, read_times
+from hybridnb._model.arguments import read_instants, read_point, read_start, read_times
 from hybridnb._model.evaluation import evaluate, generator
 from hybridnb._model.systems import HybridSystem, require_hybrid
-from hybridnb._validation import Array, real, real_array, shown, whole
+from hybridnb._validation import Array, real, shown, whole
 
 __all__ = ["Moments", "exact", "pair_covariance", "pair_mean", "pair_variance"]
 
@@ -95,7 +95,7 @@ def pair_mean(model: HybridSystem, x0: Any, t: Any, *, z0: float = 1) -> Array:
     ndarray
         Shaped like `t`. It is also the model's own mean, from state 0 with probability z0.
     """
-    gene, t, z0 = _read_gene(model, "pair_mean"), _read_time(t, "t"), real(z0, "z0")
+    gene, t, z0 = _read_gene(model, "pair_mean"), read_instants(t, "t"), real(z0, "z0")
     (start,) = read_point(model.variables, x0, "x0")
     active = z0 * _convolved(t, gene.gamma, gene.total) + gene.on * _convolved(t, 0, gene.gamma, gene.total)
     return start * np.exp(-gene.gamma * t) + gene.basal * _convolved(t, 0, gene.gamma) + gene.kappa * active
@@ -117,7 +117,7 @@ def pair_covariance(model: HybridSystem, t: Any, s: Any, *, z0: float = 1) -> Ar
     -------
     ndarray
     """
-    gene, t, s = _read_gene(model, "pair_covariance"), _read_time(t, "t"), _read_time(s, "s")
+    gene, t, s = _read_gene(model, "pair_covariance"), read_instants(t, "t"), read_instants(s, "s")
     return np.exp(-gene.total * abs(t - s)) * _filtered_noise(gene, z0, np.minimum(t, s))
 
 
@@ -138,7 +138,7 @@ def pair_variance(model: HybridSystem, t: Any, *, z0: float = 1) -> Array:
     ndarray
         Shaped like `t`. If z0 is 0 or 1, it is also the variance of the model itself.
     """
-    gene, t = _read_gene(model, "pair_variance"), _read_time(t, "t")
+    gene, t = _read_gene(model, "pair_variance"), read_instants(t, "t")
     return 2 * gene.kappa**2 * _filtered_noise(gene, z0, t, gene.gamma + gene.total, 2 * gene.gamma)
 
 
@@ -171,13 +171,6 @@ def _read_gene(model: HybridSystem, method: str) -> _Gene:
         "constant rates, drifts a - gamma*x with the same gamma, no noise and no walls. "
         f"It was given {shown(model)}."
     )
-
-
-def _read_time(t: Any, what: str) -> Array:
-    times = real_array(t, what)
-    if (times < 0).any():
-        raise ValueError(f"Time starts at 0, but {what} holds the negative time {times.min():g}.")
-    return times
 
 
 def _filtered_noise(gene: _Gene, z0: Any, t: Array, *decays: float) -> Array:

@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 import sympy as sp
-from sympy.core.relational import Relational
 
 from hybridnb._approximations import state_reduction
 from hybridnb._approximations.birth_death import as_birth_death, is_zero
@@ -20,6 +19,7 @@ from hybridnb._formulas.symbols import EPS, STATE, Components
 from hybridnb._model.equations import Equations, Noise, Rates, derived_once
 from hybridnb._model.irreducibility import require_irreducible
 from hybridnb._model.systems import HybridSystem, Origin, require_hybrid
+from hybridnb._search import gaps
 from hybridnb._validation import shown, warn_accuracy
 
 
@@ -77,7 +77,7 @@ def _has_steps(equations: Equations) -> bool:
     """Whether χ may be discontinuous in the variables."""
     terms = [term for drift in equations.drift for term in sp.Add.make_args(drift) if term.has(STATE)]
     formulas = (*terms, *(jump.rate for jump in equations.switches))
-    return any(step.has(*equations.variables) for f in formulas for step in f.atoms(Relational, sp.floor))
+    return bool(gaps(formulas, *equations.variables))
 
 
 def _chain(model: HybridSystem, equations: Equations, method: str) -> Channels | int:

@@ -1,14 +1,22 @@
 """Birth–death chains under binomial weights, with no sum over the states where none is needed."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import sympy as sp
 from sympy.functions.combinatorial.numbers import stirling
 
 from hybridnb._formulas.programs import derivative
-from hybridnb._formulas.symbols import STATE, ByState, by_state, degree, each_state, in_state, symbol
+from hybridnb._formulas.symbols import (
+    STATE,
+    ByState,
+    Expressions,
+    by_state,
+    degree,
+    each_state,
+    in_state,
+    symbol,
+)
 from hybridnb._model.systems import Model
 from hybridnb._path_integral.spin import binomial_weights
 
@@ -94,7 +102,7 @@ def binomial_mean(formula: sp.Expr, chain: BirthDeathChain, shut: sp.Expr, opene
     return newton_mean(newton, chain.last, opened)
 
 
-def newton_mean(newton: Sequence[sp.Expr], trials: sp.Expr, chance: sp.Expr) -> sp.Expr:
+def newton_mean(newton: Expressions, trials: sp.Expr, chance: sp.Expr) -> sp.Expr:
     """The mean of Σₖ newton[k]·C(n, k), which follows from E C(n, k) = C(trials, k)·chanceᵏ."""
     return sp.Add(*(d * choose(trials, k) * chance**k for k, d in enumerate(newton)))
 
@@ -104,7 +112,7 @@ def choose(total: sp.Expr, k: int) -> sp.Expr:
     return sp.ff(total, k) / math.factorial(k)
 
 
-def weighted(values: Sequence[sp.Expr], weights: Sequence[sp.Expr]) -> sp.Expr:
+def weighted(values: Expressions, weights: Expressions) -> sp.Expr:
     """Σ weight·value for weights that sum to 1. Terms that all the values share are written once."""
     shared = sp.Add(*set.intersection(*(set(sp.Add.make_args(value)) for value in values)))
     return shared + sp.Add(*(w * (value - shared) for w, value in zip(weights, values, strict=True)))

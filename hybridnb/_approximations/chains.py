@@ -21,7 +21,7 @@ from hybridnb._approximations.birth_death import (
 from hybridnb._approximations.forests import MAX_STATES, Forests
 from hybridnb._approximations.state_reduction import StateReduction
 from hybridnb._formulas.programs import Steps, derivative
-from hybridnb._formulas.symbols import TIME, Column, each_state
+from hybridnb._formulas.symbols import TIME, Column, Substitution, each_state
 from hybridnb._model.equations import Equations, Noise, Rates, derived_once, independent_noise
 
 
@@ -153,7 +153,7 @@ class AnyChain:
             terms.append(-mean_speed * self._mean(self._apply(slopes, twice_solved)))
         return sp.Add(*terms)
 
-    def _source(self, drift: sp.Expr, along: dict[sp.Symbol, sp.Expr], switching: Column) -> Column:
+    def _source(self, drift: sp.Expr, along: Substitution, switching: Column) -> Column:
         """∂F + ∂Qᵀχ in each state, given the second term. What all states share does not change χ."""
         _, own = self._parts(drift)
         return [self.steps.given(derivative(f, along)) + q for f, q in zip(own, switching, strict=True)]

@@ -15,10 +15,10 @@ from hybridnb._approximations.birth_death import (
     weighted,
 )
 from hybridnb._approximations.shared_noise import with_fixed_directions
-from hybridnb._formulas.symbols import EPS, each_state, symbol
+from hybridnb._formulas.symbols import EPS, Expressions, each_state, symbol
 from hybridnb._model.equations import Equations, Noise, derived_once
 from hybridnb._model.systems import HybridSystem, Origin, require_hybrid
-from hybridnb._validation import Array, choice
+from hybridnb._validation import Array, ArrayFunction, choice
 
 # Each state adds a variable and each pair a noise source, and the time to compile grows with both.
 MAX_SIMPLEX_STATES = 128
@@ -54,7 +54,7 @@ def langevin(model: HybridSystem, family: str = "simplex") -> HybridSystem:
     """
     model, family = require_hybrid(model, "langevin"), choice(family, "family", ["simplex", "spin"])
     own = with_fixed_directions(model._equations, model.states)
-    start: Callable[[Array], Array] | None
+    start: ArrayFunction | None
     if model.states == 1:
         equations, start = _simplex(own, 1), None
     elif family == "simplex":
@@ -140,7 +140,7 @@ def _joined(
     equations: Equations,
     mean: Callable[[sp.Expr], sp.Expr],
     added: Sequence[sp.Symbol],
-    drift: Sequence[sp.Expr],
+    drift: Expressions,
     noise: Sequence[Noise],
 ) -> Equations:
     """The model's own equations averaged by `mean`, (4.20a) and (4.21a), then those of the weights."""

@@ -3,13 +3,13 @@
 The cost of a jump then does not grow with the length of the list.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import zip_longest
 
 import sympy as sp
 
 from hybridnb._codegen.formulas import Tabulated
-from hybridnb._formulas.symbols import STATE, ByState
+from hybridnb._formulas.symbols import STATE, ByState, Expressions
 
 _FEW_STATES = 6  # up to here, working out every option is faster than a look-up
 
@@ -39,7 +39,7 @@ class Table:
         slots = {_slot(i): column for i, column in enumerate(columns)}
         return ByState(which_shape, *(shape.xreplace(slots) for shape in shapes))
 
-    def _store(self, column: Sequence[sp.Expr]) -> sp.Expr:
+    def _store(self, column: Expressions) -> sp.Expr:
         """A formula for entry n of `column`."""
         if len(set(column)) == 1:
             return column[0]

@@ -36,7 +36,8 @@ def natural_walls(model: HybridSystem, low: float, high: float) -> Domain:
     inside = places - _OUTWARD * np.maximum(rounding_margin(places), _BESIDE * (high - low))
     (at,), (beside,) = (evaluate(model, equations.drift, x[:, None]).T for x in (places, inside))
     closed = (_OUTWARD * at <= np.abs(beside - at)).all(axis=0)
-    return [np.where(negative & closed, places.clip(*walls), walls)]
+    low, high = np.where(negative & closed, places.clip(*walls), walls)
+    return [(low, high)]
 
 
 class Ends:

@@ -13,6 +13,7 @@ from hybridnb._density.scheme import Scheme
 from hybridnb._density.start import Start
 from hybridnb._density.stepping import Stepper
 from hybridnb._formulas.symbols import TIME
+from hybridnb._midpoints import midpoints
 from hybridnb._model.arguments import read_times
 from hybridnb._model.systems import HybridSystem, require_hybrid
 from hybridnb._search import sudden_times
@@ -73,7 +74,7 @@ def solve_density(model: HybridSystem, x0: Any, times: Any, grid: Any, *, n0: An
     if model._equations.uses(TIME):
         sudden = sudden_times(model, np.mean(mesh.domain, axis=1), times[-1])
         limits = np.union1d(sudden, np.linspace(0, times[-1], _INSTANTS))
-        instants, stops = np.append(0, (limits[1:] + limits[:-1]) / 2), np.append(sudden, stops)
+        instants, stops = np.append(0, midpoints(limits)), np.append(sudden, stops)
     # Narrower elements need shorter steps too, so a fine grid starts with several cells in an element.
     cells = mesh.shape[0]
     cells_in_element = max(2, math.sqrt(cells) / 5, cells / _MOST_FIRST_ELEMENTS)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import sparse
 
+from hybridnb._midpoints import midpoints
 from hybridnb._model.definition import Range
 from hybridnb._validation import Array
 
@@ -34,7 +35,7 @@ class Mesh:
             self.domain.append(ends := (max(low, floor), min(high, ceiling)))
             first, last = ends + _INWARDS * width
             self.divides.append(np.select([edges < first, edges > last], [-np.inf, np.inf], edges))
-        self.centres = [(edges[:-1] + edges[1:]) / 2 for edges in self.edges]
+        self.centres = [midpoints(edges) for edges in self.edges]
         self.shape = tuple(map(len, self.centres))
         self.dimension = len(self.shape)
         self.volume = math.prod(self.widths)

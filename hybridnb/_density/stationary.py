@@ -4,8 +4,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from hybridnb._density.elements import NODES, Elements
 from hybridnb._density.ends import Ends
@@ -15,6 +13,7 @@ from hybridnb._density.result import Density
 from hybridnb._density.scheme import Coefficients, Resolvent, Scheme
 from hybridnb._density.zero_flux import without_flux
 from hybridnb._model import evaluation
+from hybridnb._model.irreducibility import closed_classes
 from hybridnb._model.systems import HybridSystem, require_hybrid
 from hybridnb._validation import Array
 
@@ -115,7 +114,7 @@ def _solve(scheme: Scheme, _times: slice) -> Solution:
     return solution(p, np.abs(p) / _SHIFT, unsettled=np.abs(from_peak - p).sum() > _UNSETTLED)
 
 
-def _barriers(axis: Elements, shapes: Array, logs: Array) -> tuple[Array, int]:
+def _barriers(axis: Elements, shapes: Array, logs: Array) -> tuple[Array, Any]:
     """Which elements lie in a trough between two wells, and how many of those are too wide for its slope."""
     heights = logs - np.log(axis.widths)
     rim = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
@@ -171,10 +170,7 @@ def _moves(scheme: Scheme, coefficients: Coefficients) -> Array:
 def _recurrent(scheme: Scheme, coefficients: Coefficients) -> Array:
     """Which unknowns are in the one set that probability never leaves."""
     source, target = _moves(scheme, coefficients)
-    graph = sparse.coo_array((np.ones_like(source), (source, target)), (scheme.size, scheme.size))
-    _, labels = connected_components(graph, connection="strong")
-    source, target = labels[source], labels[target]
-    closed = np.setdiff1d(labels, source[source != target])
+    labels, closed = closed_classes(source, target, scheme.size)
     if len(closed) > 1:
         one, other = (_in_words(scheme, np.flatnonzero(labels == label)) for label in closed[[0, -1]])
         raise ValueError(

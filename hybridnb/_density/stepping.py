@@ -62,6 +62,9 @@ class Stepper:
     Steps land on the `stops`. Between them the formulas must be smooth in t.
     """
 
+    rates: Array  # at which mass leaves each unknown
+    stale: bool  # whether A has changed too much since it was factorised
+
     def __init__(self, scheme: Scheme, p: Array, stops: Array, tolerance: float, first_step: float) -> None:
         self.scheme, self.p, self.stops, self.tolerance = scheme, p, iter(stops), tolerance
         self.t = self.end = 0.0

@@ -22,12 +22,12 @@ from hybridnb._validation import Array
 _TINY = 1e-300  # stands for the mass of an empty element, so that its logarithm is finite
 
 
-def without_flux(matrix: sparse.csr_array, recurrent: Array, peak: int) -> tuple[Array, Array]:
+def without_flux(matrix: sparse.csr_array, recurrent: Array, peak: np.intp) -> tuple[Array, Array]:
     """The masses within each element, scaled to a size of 1, and the logarithm of each element's mass.
 
     `recurrent` has shape (elements, nodes, states), and `peak` is an unknown that holds some mass.
     """
-    centre, pinned = divmod(peak, recurrent[0].size)
+    centre, pinned = divmod(int(peak), recurrent[0].size)
     blocks = _equations(matrix, recurrent, centre, pinned)
     sides = _sides(blocks, centre)
     for side in sides:

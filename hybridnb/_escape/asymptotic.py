@@ -30,6 +30,7 @@ from hybridnb._large_deviations import perron
 from hybridnb._large_deviations.fixed_points import mean_drift
 from hybridnb._large_deviations.matrix import check_model, coefficients, rate_band
 from hybridnb._large_deviations.quasipotential import action_between, escape_momentum
+from hybridnb._midpoints import midpoints
 from hybridnb._model.evaluation import diffusion
 from hybridnb._model.systems import HybridSystem
 from hybridnb._search import rounding_margin, scan, zeros
@@ -143,7 +144,7 @@ def _fixed_points(line: Line, course: _Course) -> Array:
     for level in (rear, goal) if two_sided else (goal,):
         points = points[np.abs(points - level) > margin]
     stops = np.array([rear, *points, goal])
-    flow = np.sign(advance(stops[:-1] + np.diff(stops) / 2)).ravel()
+    flow = np.sign(advance(midpoints(stops))).ravel()
     turns = np.diff(flow) / 2  # +1 at a top, −1 at a well
     if not (two_sided | (direction * (points - line.x0) > 0))[turns == 1].any():
         raise _does_not_apply(_NO_BARRIER)

@@ -14,6 +14,7 @@ import numpy as np
 from hybridnb._escape.elimination import SHELLS
 from hybridnb._escape.line import Line
 from hybridnb._escape.region import End, Ends
+from hybridnb._midpoints import midpoints
 from hybridnb._search import peaks, rounding_margin, sampled_states, scan, zeros
 from hybridnb._validation import Array
 
@@ -63,7 +64,7 @@ class GradedMesh:
     @cached_property
     def centres(self) -> Array:
         """The middle of each cell."""
-        return _midpoints(self.nodes)
+        return midpoints(self.nodes)
 
 
 def build_mesh(line: Line, ends: Ends, scale: float, reach: Array) -> GradedMesh:
@@ -124,7 +125,7 @@ def _merged(exact: Array, found: Array) -> Array:
 
 def _wanted_cells(line: Line, x: Array, layers: dict[float, float], scale: float, finest: float) -> Array:
     """The integral of the monitor function over each interval of the scan x."""
-    centres, widths = _midpoints(x), np.diff(x)
+    centres, widths = midpoints(x), np.diff(x)
     background = 1 / (scale / _CELLS_NEAR_START + np.abs(centres - line.x0) / _CELLS_FAR_AWAY)
     distances = [
         np.abs(centres - at) + max(width, _THINNEST * rounding_margin(at)) for at, width in layers.items()
@@ -173,7 +174,3 @@ def _variation(line: Line, x: Array) -> Array:
     # A coefficient that is mostly zero would otherwise be followed through hundreds of decades.
     change *= local > np.minimum(_NEGLIGIBLE * size.max(axis=0), floor + 1e-15)
     return np.minimum(_CELLS_IN_FEATURE * change.max(axis=(1, 2)), 1)
-
-
-def _midpoints(x: Array) -> Array:
-    return x[:-1] + np.diff(x) / 2

@@ -15,7 +15,8 @@ from hybridnb._escape.elimination import NO_NOISE, SHELLS, ZONES, sweep
 from hybridnb._escape.line import Line
 from hybridnb._escape.mesh import FEW_STATES, GradedMesh
 from hybridnb._formulas.symbols import STATE
-from hybridnb._model.evaluation import diffusion, drift, jump_rates
+from hybridnb._midpoints import even_midpoints
+from hybridnb._model.evaluation import jump_rates, motion
 from hybridnb._search import rounding_margin, vanishes
 from hybridnb._validation import Array
 
@@ -48,10 +49,10 @@ class Scheme:
         def refined(by_cell: Array) -> Array:
             return np.repeat(by_cell, parts, axis=0)
 
-        offsets = np.outer(mesh.widths, (np.arange(parts) + 0.5) / parts)
-        x = (mesh.nodes[:-1, None] + offsets).reshape(-1, 1)
-        velocity = np.ascontiguousarray(drift(line.model, x)[..., 0])
-        noise = line.model.eps * diffusion(line.model, x)[..., 0, 0]
+        offsets = np.outer(mesh.widths, even_midpoints(parts))
+        x = (mesh.nodes[:-1, None] + offsets).ravel()
+        velocity, noise = map(np.ascontiguousarray, motion(line.model, x))
+        noise *= line.model.eps
         # Where noise dies out, paths linger on scales that no mesh resolves. There FT′ = −1 exactly.
         inflow = velocity[_EDGES] * _INWARD[:, None] > 0
         noise[_EDGES] *= ~(self._degenerate & inflow & ~self._absorbing[_EDGES])
@@ -65,9 +66,9 @@ class Scheme:
             refined(self.doublings),
             refined(np.searchsorted(mesh.shells, mesh.centres)),
             velocity,
-            np.ascontiguousarray(noise),
+            noise,
             noise.max(axis=0, initial=NO_NOISE),
-            jump_rates(line.model, x) / line.model.eps,
+            jump_rates(line.model, x[:, None]) / line.model.eps,
             np.array([jump.step for jump in line.model._equations.switches], np.int64),
             cell_in_target,
         )

@@ -13,7 +13,7 @@ from typing import Any
 import sympy as sp
 
 from hybridnb._formulas.nodes import Removable
-from hybridnb._formulas.symbols import ByState, Column
+from hybridnb._formulas.symbols import ByState, Column, Expressions, Substitution
 
 _LONGEST_PLAIN = 400  # nodes in a formula that is still written out
 _GUARD_DIGITS = 15  # cover the rounding of all the steps in SymPy's evalf
@@ -170,7 +170,7 @@ class Steps:
     """Names the intermediate results of one derivation."""
 
     def __init__(self) -> None:
-        self._values: dict[sp.Symbol, sp.Expr] = {}
+        self._values: Substitution = {}
         self._names: dict[sp.Expr, sp.Symbol] = {}
         self._inputs: set[sp.Symbol] = set()
 
@@ -191,7 +191,7 @@ class Steps:
         factor = self.name(1 / sp.Add(*weights))
         return factor, [self.name(weight * factor) for weight in weights]
 
-    def formulas(self, results: Sequence[sp.Expr]) -> list[sp.Expr]:
+    def formulas(self, results: Expressions) -> list[sp.Expr]:
         """`results` in the model's symbols. Short ones are written out; the others share one program."""
         names = [self.name(result) for result in results]
         sizes: dict[sp.Symbol, int] = {}
@@ -204,7 +204,7 @@ class Steps:
             for name in names
         ]
 
-    def _programs(self, names: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
+    def _programs(self, names: Sequence[sp.Symbol]) -> Substitution:
         """A formula for each of `names`, as a result of one shared program."""
         definitions = dict(self._needed(names))
         renamed = {name: slot(i) for i, name in enumerate(definitions)}
@@ -215,7 +215,7 @@ class Steps:
         program = _Program(steps, tuple(sorted(positions.values())))
         return {name: StraightLineProgram(program, sp.Integer(k), *inputs) for name, k in positions.items()}
 
-    def _needed(self, names: Sequence[sp.Expr]) -> list[Definition]:
+    def _needed(self, names: Expressions) -> list[Definition]:
         """The definitions that `names` rest on, with the inputs first."""
         needed = set(names)
         for name, value in reversed(self._values.items()):
@@ -250,7 +250,7 @@ def _condensed(definitions: Sequence[Definition]) -> list[Definition]:
     for name, value in reversed(definitions):
         if name in uses:
             uses.update(value.free_symbols)
-    shown_as: dict[sp.Symbol, sp.Expr] = {}
+    shown_as: Substitution = {}
     rows: list[Definition] = []
     for name, value in definitions:
         if name not in uses:
@@ -267,7 +267,7 @@ def _condensed(definitions: Sequence[Definition]) -> list[Definition]:
 
 
 def _written_out(definitions: Sequence[Definition]) -> sp.Expr:
-    values: dict[sp.Symbol, sp.Expr] = {}
+    values: Substitution = {}
     for name, value in definitions:
         values[name] = value.xreplace(values)
     return values[name]
@@ -277,8 +277,8 @@ def _written_out(definitions: Sequence[Definition]) -> sp.Expr:
 def _program_derivative(formula: StraightLineProgram, input_slopes: tuple[sp.Expr, ...]) -> sp.Expr:
     """Forward mode, step by step: each step of the program is followed by its derivative."""
     steps = Steps()
-    renamed: dict[sp.Symbol, sp.Expr] = {}
-    seeds: dict[sp.Symbol, sp.Expr] = {}
+    renamed: Substitution = {}
+    seeds: Substitution = {}
     for (name, value), input_slope in zip_longest(formula.definitions, input_slopes):
         if input_slope is None:
             value = value.xreplace(renamed)

@@ -8,6 +8,8 @@ import sympy as sp
 
 from hybridnb._formulas.nodes import Removable
 
+Expressions = Sequence[sp.Expr]
+Substitution = dict[sp.Symbol, sp.Expr]  # a formula for each of some symbols
 Column = list[sp.Expr]  # a formula for each state
 Components = tuple[sp.Expr, ...]  # a formula for each variable
 Symbols = tuple[sp.Symbol, ...]  # hashable, so that a derivation can be cached
@@ -59,7 +61,7 @@ class ByState(sp.Function):
         return True
 
 
-def by_state(options: Sequence[sp.Expr]) -> sp.Expr:
+def by_state(options: Expressions) -> sp.Expr:
     """One formula in n, from a formula for each state."""
     return ByState(STATE, *(in_state(option, state) for state, option in enumerate(options)))
 

@@ -17,9 +17,10 @@ from scipy.spatial import KDTree
 
 from hybridnb._large_deviations import polygons
 from hybridnb._large_deviations.limit_sets import Waypoint
-from hybridnb._large_deviations.polygons import lengths, midpoints, size_of
+from hybridnb._large_deviations.polygons import lengths, size_of
 from hybridnb._large_deviations.scaling import Regularisation
 from hybridnb._large_deviations.segments import Costs, segment_costs
+from hybridnb._midpoints import midpoints
 from hybridnb._validation import Array
 
 # At the first level. Each later one halves the lengths, and divides the last two shares by 8.

@@ -93,7 +93,9 @@ def _across(values: Array, arrival: Array) -> Array:
     return values[:, arrival] - values[:, :, None]
 
 
-def _solve(diagonal: Array, links: Array, arrival: Array, source: Array, *, transposed: bool = False) -> Array:
+def _solve(
+    diagonal: Array, links: Array, arrival: Array, source: Array, *, transposed: bool = False
+) -> Array:
     """Solve the chains of all the points as one banded system. `links` has the points last."""
     rows, columns = np.c_[: len(arrival)], arrival
     if transposed:

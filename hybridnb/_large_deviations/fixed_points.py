@@ -13,10 +13,11 @@ from hybridnb._large_deviations import perron
 from hybridnb._large_deviations.limit import mean_flow_limit
 from hybridnb._large_deviations.matrix import check_model, in_blocks, rate_band
 from hybridnb._model.arguments import read_box
+from hybridnb._model.definition import Range
 from hybridnb._model.evaluation import drift, evaluate, jump_rates
 from hybridnb._model.systems import HybridSystem
 from hybridnb._search import peaks, rounding_margin, scan, zeros
-from hybridnb._validation import Array
+from hybridnb._validation import Array, ArrayFunction
 
 __all__ = ["FixedPoint", "fixed_points"]
 
@@ -169,9 +170,7 @@ def _on_line(model: HybridSystem, low: float, high: float) -> Iterator[tuple[flo
             yield zero, bool(before > 0 > after)
 
 
-def _zero_in(
-    flow: Callable[[Array], Array], cluster: Array, room: tuple[float, float], ends: tuple[float, float]
-) -> float | None:
+def _zero_in(flow: ArrayFunction, cluster: Array, room: Range, ends: Range) -> float | None:
     """The zero that a cluster stands for, if F̄ is far smaller there than it is `room` to each side.
 
     That is not so at a pole, at a jump, or at a mere end of the box.
@@ -191,9 +190,7 @@ def _flow_inside(model: HybridSystem, low: float, high: float, x: Array) -> Arra
     return _flow_or_nan(model, x, check_signs=False)
 
 
-def _clusters(
-    flow: Callable[[Array], Array], places: Array, width: float
-) -> tuple[list[Array], Array, Array]:
+def _clusters(flow: ArrayFunction, places: Array, width: float) -> tuple[list[Array], Array, Array]:
     """The places grouped into single zeros, with the gaps between the groups and the sign of F̄ in each.
 
     Rounding blurs a multiple zero into a short stretch where F̄ is zero, or has either sign.

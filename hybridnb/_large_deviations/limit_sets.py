@@ -18,9 +18,10 @@ from scipy.linalg import expm, solve_continuous_are
 from scipy.spatial.distance import cdist
 
 from hybridnb._large_deviations.fixed_points import roots_from
-from hybridnb._large_deviations.polygons import lengths, midpoints, size_of
+from hybridnb._large_deviations.polygons import lengths, size_of
 from hybridnb._large_deviations.scaling import ScaledHamiltonian
-from hybridnb._validation import Array
+from hybridnb._midpoints import midpoints
+from hybridnb._validation import Array, ArrayFunction
 
 _AT_FIXED_POINT = 1e-4  # an end this close counts as on it, which changes the action by its square
 _LEAST_DAMPING = 1e-3  # Re λ/|λ|; with less, a path would need thousands of turns
@@ -112,7 +113,10 @@ class Waypoint:
     def __init__(self, hamiltonian: ScaledHamiltonian, point: Array) -> None:
         self.hamiltonian, self.point, self.turns = hamiltonian, point, point[None]
         self.is_fixed = self.is_spiral = self.is_on_cycle = False
-        with suppress(ValueError), catch_warnings(action="ignore"):  # the formulas need not be smooth at an end
+        with (
+            suppress(ValueError),
+            catch_warnings(action="ignore"),
+        ):  # the formulas need not be smooth at an end
             _, _, (flow,), _, (jacobian,), (noise,), _ = hamiltonian.at_rest(self.turns, _FAINT_NOISE)
             offset = np.linalg.solve(jacobian, flow)
             if hypot(*offset) < _AT_FIXED_POINT:
@@ -123,7 +127,15 @@ class Waypoint:
                 self.is_spiral = damping < _MOST_DAMPING
                 if damping > _LEAST_DAMPING:
                     centre = point - offset
-                    self.leaving, self.entering = _tail(centre, -jacobian, noise), _tail(centre, jacobian, noise)
+                    self.leaving, self.entering = (
+                        _tail(centre, -jacobian, noise),
+                        _tail(centre, jacobian, noise),
+                    )
+
+    @property
+    def winds(self) -> bool:
+        """Whether paths near it go round and round."""
+        return self.is_spiral or self.is_on_cycle
 
 
 class Portrait:
@@ -189,9 +201,7 @@ class Portrait:
         return points
 
 
-def orbit(
-    flow: Callable[[Array], Array], start: Array, has_ended: Callable[[Array], bool], steps: int
-) -> Array:
+def orbit(flow: ArrayFunction, start: Array, has_ended: Callable[[Array], bool], steps: int) -> Array:
     """Points on the orbit from `start`, until it has ended, escapes, or meets a formula that fails."""
     points = np.empty((steps, _WITHIN_STEP.size, start.size))
     taken = 0

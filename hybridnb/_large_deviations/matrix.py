@@ -72,9 +72,7 @@ def rate_band(model: HybridSystem, x: Array) -> Array:
     """The rates at points (points, variables), laid out for `perron`."""
     rates, reach = evaluation.jump_rates(model, x), _reach(model)
     band = np.zeros((model.states, 2 * reach + 1, len(x)))
-    for j, jump in enumerate(model._equations.switches):
-        if abs(jump.step) <= reach:
-            band[:, reach + jump.step] = rates[..., j].T
+    band[evaluation.state_column(model), reach + evaluation.steps(model)] = rates.transpose(1, 2, 0)
     return band
 
 
@@ -88,15 +86,12 @@ def check_model(model: HybridSystem, x: Array, method: str) -> tuple[Array, Arra
     probes = np.outer(_PROBES, np.linspace(1, 1.3, size))  # off the diagonal, where x − y would vanish
     points = np.vstack([points[:: len(points) // _OWN_PROBES + 1], probes])
     require_diffusion(model, points)
-    rates = evaluation.evaluate(model, [switch.rate for switch in model._equations.switches], points)
-    arrival = evaluation.destinations(model)
-    source, kind = np.nonzero((rates > 0).any(axis=0) & (arrival != np.arange(model.states)[:, None]))
-    target = arrival[source, kind]
+    source, kind = np.nonzero((evaluation.jump_rates(model, points, check=False) > 0).any(axis=0))
+    target = evaluation.destinations(model)[source, kind]
     require_irreducible(source, target, model.states, method)
     return source, target
 
 
 def _reach(model: HybridSystem) -> int:
     """The longest step of the chain."""
-    lengths = (abs(switch.step) for switch in model._equations.switches)
-    return max((length for length in lengths if length < model.states), default=1)
+    return np.abs(evaluation.steps(model)).max(initial=1)

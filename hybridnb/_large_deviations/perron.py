@@ -9,12 +9,10 @@ that test finds Λ. The cost is linear in the states when jumps are short.
 Arrays have the states first and the points last. `band[m, reach + step]` is the rate m → m + step.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from hybridnb._validation import Array
+from hybridnb._validation import Array, ArrayFunction
 
 Factor = list[tuple[int, slice, Array]]  # a triangular factor: each state, its later states and their entries
 
@@ -26,7 +24,7 @@ _HALVINGS = 50  # of the spread of h, which leaves 1e-15 of it
 _CHEAP_ARRAY = 1024  # NumPy takes about as long over this many numbers as over one
 
 
-def bisect(is_above: Callable[[Array], Array], low: Array, high: Array, halvings: int) -> Array:
+def bisect(is_above: ArrayFunction, low: Array, high: Array, halvings: int) -> Array:
     """Lower `high` towards the point where `is_above` turns true. It is asked about (trials, points)."""
     count = len(low)
     bits = int(np.clip(np.log2(_CHEAP_ARRAY / (count or 1)), 1, 8))  # few points get many trials a pass
@@ -34,12 +32,8 @@ def bisect(is_above: Callable[[Array], Array], low: Array, high: Array, halvings
     points = np.arange(count)
     for _ in range(0, halvings, bits):
         trials = low + fractions * (high - low)
-        above = is_above(trials)
-        if bits == 1:
-            (low,), (high,) = np.where(above, low, trials), np.where(above, trials, high)
-        else:
-            below = len(trials) - np.logical_and.accumulate(above[::-1]).sum(axis=0)
-            low, high = np.vstack([low, trials, high])[[below, below + 1], points]
+        below = len(trials) - np.logical_and.accumulate(is_above(trials)[::-1]).sum(axis=0)
+        low, high = np.vstack([low, trials, high])[[below, below + 1], points]
     return high
 
 

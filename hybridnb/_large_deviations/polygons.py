@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
+from hybridnb._midpoints import midpoints
 from hybridnb._validation import Array
 
 # At the coarsest resolution:
@@ -16,10 +17,6 @@ _BENT_LENGTH = 10  # a shift of the end is spread over this many times its own l
 
 def size_of(nodes: Array) -> float:
     return np.ptp(nodes, axis=0).max()
-
-
-def midpoints(nodes: Array) -> Array:
-    return (nodes[1:] + nodes[:-1]) / 2
 
 
 def lengths(nodes: Array) -> Array:

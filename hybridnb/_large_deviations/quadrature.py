@@ -4,15 +4,13 @@ On each panel a polynomial Σ cₖPₖ, in Legendre's basis, is fitted at Chebys
 the width times c₀, and the last two coefficients bound its error. A panel that fits badly is split.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from hybridnb._accuracy import converged
-from hybridnb._validation import Array
-
-Integrand = Callable[[Array], Array]  # it is given a row of points for each panel
+from hybridnb._validation import Array, ArrayFunction
 
 _TOLERANCE = 1e-8  # absolute, or relative to the whole integral if that is above 1
 _PANEL_TOLERANCE = 1e-12  # relative to the whole; thousands of panels must add up to less than the above
@@ -29,10 +27,10 @@ _POLE = 0.9  # distance × integrand falls less than this from far to near if it
 _SPIKE = 1.5  # the integrand is this much larger within a panel than at its ends if a pole is inside
 
 
-def integrals_between(integrand: Integrand, stops: Array, edges: Array) -> Array:
+def integrals_between(integrand: ArrayFunction, stops: Array, edges: Array) -> Array:
     """The integral from each of the rising `stops` to the next, on panels that start with these edges.
 
-    Once one is +inf, later ones are not worked out.
+    The integrand is given a row of points for each panel. After an integral of +inf, no more are worked out.
     """
     integrals, _ = converged(
         _passes(integrand, stops, edges),
@@ -46,7 +44,7 @@ def integrals_between(integrand: Integrand, stops: Array, edges: Array) -> Array
     return np.where(np.isnan(integrals), np.inf, integrals)
 
 
-def _passes(integrand: Integrand, stops: Array, edges: Array) -> Iterator[tuple[Array, float]]:
+def _passes(integrand: ArrayFunction, stops: Array, edges: Array) -> Iterator[tuple[Array, float]]:
     """The integrals and their error as the panels are split. Until the last pass, the error is unknown."""
     magnitude = np.abs(stops[stops != 0]).min()
     edges = np.union1d(stops, edges)
@@ -73,7 +71,7 @@ def _passes(integrand: Integrand, stops: Array, edges: Array) -> Iterator[tuple[
     yield integrals, errors.sum(where=np.logical_and.accumulate(np.isfinite(integrals))) / max(total, 1)
 
 
-def _panels(integrand: Integrand, low: Array, high: Array, narrow: Array) -> tuple[Array, Array, Array]:
+def _panels(integrand: ArrayFunction, low: Array, high: Array, narrow: Array) -> tuple[Array, Array, Array]:
     """For each panel the integral, a bound on its error, and a rough value that no pole can spoil."""
     width = high - low
     nodes = low + np.outer(1 + _NODES, width / 2)
@@ -90,7 +88,7 @@ def _panels(integrand: Integrand, low: Array, high: Array, narrow: Array) -> tup
     return width * mean + infinite, width * spread, width * median + infinite
 
 
-def _poles(integrand: Integrand, low: Array, high: Array, stops: Array) -> Array:
+def _poles(integrand: ArrayFunction, low: Array, high: Array, stops: Array) -> Array:
     """±inf for each of the narrowest panels that holds a pole with no finite integral, else 0."""
     edge = low[:, None]
     moments = []

@@ -76,12 +76,10 @@ def escape_momentum(model: HybridSystem, x: Array) -> Array:
 
 
 def _momentum(model: HybridSystem, x: Array) -> tuple[Array]:
-    drift, diffusion = _drift_and_diffusion(model, x)
+    drift, diffusion = map(np.transpose, evaluation.motion(model, x.ravel()))
     rightward, leftward = (drift > 0).all(axis=0), (drift < 0).all(axis=0)
     momentum = np.where(rightward, -np.inf, np.inf)
     two_way = diffusion.any(axis=0) | ~(rightward | leftward)
-    if not two_way.any():
-        return (momentum,)
     band = rate_band(model, x[two_way])  # the rates need not make sense where no path goes
     drift, diffusion = drift[:, None, two_way], diffusion[:, None, two_way]
 
@@ -108,7 +106,7 @@ def action_between(model: HybridSystem, stops: Array, *, uphill: bool = False) -
     def slope(points: Array) -> Array:
         x = direction * points
         values = direction * escape_momentum(model, x)
-        moves = np.any(_drift_and_diffusion(model, x[..., None]), axis=(0, 1, 2))
+        moves = np.any(evaluation.motion(model, x), axis=(0, 2, 3))
         values[~(moves | values.any(axis=1))] = np.inf  # a stretch where nothing moves cannot be crossed
         return values.clip(0) if uphill else values
 
@@ -121,8 +119,3 @@ def _first_edges(model: HybridSystem, low: float, high: float) -> Array:
     even = np.linspace(low, high, _FIRST_PANELS + 1)
     bumps = np.add.outer(peaks(model, low, high), (high - low) * _BESIDE_PEAK)
     return np.concatenate([even, branch_points(model, low, high), bumps], axis=None).clip(low, high)
-
-
-def _drift_and_diffusion(model: HybridSystem, x: Array) -> tuple[Array, Array]:
-    """Fₙ and Dₙ, transposed so that the states come first."""
-    return evaluation.drift(model, x)[..., 0].T, evaluation.diffusion(model, x)[..., 0, 0].T

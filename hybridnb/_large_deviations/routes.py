@@ -17,14 +17,15 @@ from scipy.linalg import null_space
 
 from hybridnb._large_deviations.descent import Descent
 from hybridnb._large_deviations.limit_sets import Portrait, Waypoint
-from hybridnb._large_deviations.polygons import dips, diverted, lengths, midpoints, size_of
+from hybridnb._large_deviations.polygons import dips, diverted, lengths, size_of
 from hybridnb._large_deviations.scaling import ScaledHamiltonian
 from hybridnb._large_deviations.segments import rough_actions
+from hybridnb._midpoints import midpoints
 from hybridnb._validation import Array
 
 _LINE_NODES = 33
 _NUDGE = 0.01  # off the first guess, which by symmetry may be a saddle of the action
-# Half-ellipses: their heights in distances between the ends, each a sixth more than the last, and their shape.
+# Half-ellipses. Their heights, in distances between the ends, grow by a sixth from each to the next.
 _HEIGHTS = np.geomspace(0.002, 70, 68)
 _ANGLES = np.linspace(0, np.pi, 17)
 _ALONG, _ACROSS = np.sin(_ANGLES / 2) ** 2, np.outer(_HEIGHTS, np.sin(_ANGLES))
@@ -74,7 +75,9 @@ def best_routes(hamiltonian: ScaledHamiltonian, corners: Array) -> Iterator[Rout
             yield _joined(hamiltonian, chain, corners)
             level += 1
             continue
-        floor = max(_SMALL_ACTION, _MINOR * sum(_price(other, level) for other in chain if not other.is_forced))
+        floor = max(
+            _SMALL_ACTION, _MINOR * sum(_price(other, level) for other in chain if not other.is_forced)
+        )
         while (has_advanced := leg.advance(floor)) and leg.level and leg.is_forced:
             pass  # find out now whether it is blocked
         if not has_advanced and leg.is_forced:  # the other forced legs to its target miss by more
@@ -94,13 +97,15 @@ def best_routes(hamiltonian: ScaledHamiltonian, corners: Array) -> Iterator[Rout
             legs += _first_guesses(portrait, leg.target)
 
 
-def _cheapest_chain(start: Waypoint, explored: set[Waypoint], legs: list[Descent], level: int) -> list[Descent]:
+def _cheapest_chain(
+    start: Waypoint, explored: set[Waypoint], legs: list[Descent], level: int
+) -> list[Descent]:
     """The legs to the cheapest stop that is not explored, as the end never is, by Dijkstra's algorithm.
 
     It is empty if there is no way.
     """
     order, waiting = count(), explored.copy()
-    queue = [(0.0, next(order), start, [])]
+    queue: list = [(0.0, next(order), start, [])]
     while queue:
         price, _, stop, chain = heappop(queue)
         if stop not in explored:
@@ -174,10 +179,10 @@ def _second_guesses(leg: Descent, start: Waypoint, end: Waypoint) -> Iterator[De
     on_cycles = leg.polygon.costs.momentum[[0, -1]][[source.is_on_cycle, target.is_on_cycle]]
     if np.linalg.norm(on_cycles) > _HURRIED * leg.action and leg.action > leg.floor:
         yield Descent(source, target, np.vstack([source.turns, nodes, target.turns]))
-    if source is not start and not start.is_fixed and (source.is_spiral or source.is_on_cycle):
+    if source.winds and source is not start and not start.is_fixed:
         for curve in diverted(nodes[::-1], start.point, _PASSES):
             yield Descent(start, target, curve[::-1])
-    if target is not end and not end.is_fixed and (target.is_spiral or target.is_on_cycle):
+    if target.winds and target is not end and not end.is_fixed:
         for curve in diverted(nodes, end.point, _PASSES):
             yield Descent(source, end, curve)
 

@@ -4,6 +4,8 @@ H is linear in z: it is Σₘ zₘgₘ(π), where gₘ is called the gain of sta
 as for `perron`, and the results have the points first.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize.elementwise import find_root
 from scipy.special import expit, gammaln, log_expit, logit, softmax
@@ -29,21 +31,19 @@ def simplex_saddle(band: Array, h: Array) -> tuple[Array, Array, Array, Array]:
     saddle lies between the least gain and the greatest.
     """
     tilt = np.zeros_like(h)
-    size = np.abs(h).max(axis=0)
-    active = np.arange(size.size)
+    rounding = _ROUNDING * np.abs(h).max(axis=0)
+    moving: Any = True
     for _ in range(_MOST_STEPS):
-        rates, gains, z, value = _tilted(band[..., active], h[:, active], tilt[:, active])
+        rates, gains, z, value = _tilted(band, h, tilt)
+        spread = np.ptp(gains, axis=0)
+        moving &= spread > rounding
+        if not moving.any():
+            break
         step = solve_poisson(rates, z.argmax(axis=0), gains - value)  # this is Newton's linear system
         longest = np.abs(_across_jumps(step, rates)).max(axis=(0, 1))
-        moving = np.ptp(gains, axis=0) > _ROUNDING * size[active]
-        tilt[:, active] += moving * step / np.maximum(1, longest / _LONGEST_STEP)
-        active = active[moving & (longest > _SHORTEST_STEP)]
-        if not active.size:
-            break
-    _, gains, z, value = _tilted(band, h, tilt)
-    error = np.zeros_like(value)
-    error[active] = np.ptp(gains[:, active], axis=0)
-    return value, z.T, (tilt - tilt[0]).T, error
+        tilt += np.where(moving, step / np.maximum(1, longest / _LONGEST_STEP), 0)
+        moving &= longest > _SHORTEST_STEP
+    return value, z.T, (tilt - tilt[0]).T, moving * spread
 
 
 def _across_jumps(tilt: Array, band: Array) -> Array:

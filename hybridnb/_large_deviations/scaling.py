@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
-from sympy.core.relational import Relational
 
 from hybridnb._large_deviations.expansion import Expansion, expand
 from hybridnb._large_deviations.fixed_points import mean_drift
 from hybridnb._large_deviations.hamiltonian import coefficient_table, monomials, solve_mode, with_slopes
-from hybridnb._model.evaluation import destinations, evaluate
+from hybridnb._model.evaluation import destinations, evaluate, steps
 from hybridnb._model.systems import HybridSystem
-from hybridnb._search import _gap
+from hybridnb._search import gaps
 from hybridnb._validation import Array
 
 _SAMPLES = 32  # points on the way at which sizes are measured
@@ -47,6 +45,7 @@ class ScaledHamiltonian:
         self.model, self.origin = model, corners[0]
         self.bounds, self.arrival = np.transpose(model._walls), destinations(model)
         count, size = corners.shape
+        self.first_rate, self.leaves_chain = size + size**2, steps(model) == 0  # in a table of coefficients
         points = np.linspace(corners[:-1], corners[1:], 3 + _SAMPLES // count)[1:-1].reshape(-1, size)
         solve_mode(model, points, still := np.zeros_like(points))  # which refuses a formula that fails
         typical = expand(self._unscaled_table(points), still, self.arrival)
@@ -75,8 +74,8 @@ class ScaledHamiltonian:
         self.slope_units = np.append(1, self.length)
         units = np.append(monomials(self.action / self.length[None]), np.ones_like(self.arrival[0]))
         self.table_units = np.outer(units / (self.action * self.rate), self.slope_units)
-        steps = sp.ordered(sp.Tuple(*model._equations.formulas).atoms(Relational, sp.floor))
-        self.comparisons = with_slopes(map(_gap, steps), model._equations)
+        equations = model._equations
+        self.comparisons = with_slopes(gaps(equations.formulas, *equations.variables), equations)
 
     def scaled(self, x: Array) -> Array:
         return (x - self.origin) / self.length
@@ -103,7 +102,7 @@ class ScaledHamiltonian:
         """What `expand` needs at these points, with some diffusion added. A negative rate is NaN."""
         size = self.length.size
         table = self._unscaled_table(self.unscaled(x)) * self.table_units
-        table[..., size : size + size**2 : size + 1, 0] += diffusion
+        table[..., size : self.first_rate : size + 1, 0] += diffusion
         return table
 
     def curvature(self, x: Array, expansion: Expansion) -> Array:
@@ -134,8 +133,7 @@ class ScaledHamiltonian:
 
     def _unscaled_table(self, x: Array) -> Array:
         table = coefficient_table(self.model, x)
-        states, switches = self.arrival.shape
-        rates = table[..., table.shape[-2] - switches :, :]
-        rates[..., self.arrival == np.c_[:states], :] = 0
+        rates = table[..., self.first_rate :, :]
+        rates[..., self.leaves_chain, :] = 0
         rates[rates[..., 0] < 0] = np.nan
         return table

@@ -15,8 +15,8 @@ import numpy as np
 
 from hybridnb._large_deviations.expansion import Expansion, expand
 from hybridnb._large_deviations.limit_sets import Tail
-from hybridnb._large_deviations.polygons import midpoints
 from hybridnb._large_deviations.scaling import Regularisation, ScaledHamiltonian
+from hybridnb._midpoints import midpoints
 from hybridnb._validation import Array
 
 _MOST_STEPS = 40  # of Newton's method, which takes under ten from a fair guess

@@ -18,13 +18,19 @@ _SUM_TOLERANCE = 1e-6  # probabilities that were typed to six digits still sum t
 _BLOCK_SIZE = 100_000  # values that are checked at once, which bounds the memory for many starting points
 
 
+def read_instants(times: Any, what: str) -> Array:
+    """Times from 0 on, in any order and shape."""
+    values = real_array(times, what)
+    if (earliest := values.min(initial=0)) < 0:
+        raise ValueError(f"Time starts at 0, but {what} holds the negative time {earliest:g}.")
+    return values
+
+
 def read_times(times: Any) -> Array:
     """Output times: at least one, from 0 on, and never falling."""
-    values = np.array(real_array(times, "times"), ndmin=1)
+    values = np.array(read_instants(times, "times"), ndmin=1)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"times must be a list of one or more times, but has shape {values.shape}.")
-    if (earliest := values.min()) < 0:
-        raise ValueError(f"Time starts at 0, but times holds the negative time {earliest:g}.")
     for fall in np.flatnonzero(values[1:] < values[:-1]):
         before, after = values[fall : fall + 2]
         raise ValueError(f"times must be increasing, but fall from {before:g} to {after:g}. Sort them.")

@@ -8,7 +8,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 
 from hybridnb._formulas.nodes import Factor, Removable
-from hybridnb._formulas.symbols import EPS, OMEGA, STATE, ByState, Draw, in_state, symbol
+from hybridnb._formulas.symbols import EPS, OMEGA, STATE, ByState, Draw, Expressions, in_state, symbol
 from hybridnb._formulas.tokens import plain
 from hybridnb._model.definition import Walls
 from hybridnb._model.equations import Equations
@@ -125,9 +125,7 @@ def _abridged(rows: list[str]) -> list[str]:
     return rows if len(rows) <= _MOST_ROWS else [*rows[:3], r"&\;\;\vdots", *rows[-3:]]
 
 
-def _cases(
-    formulas: Sequence[sp.Expr], states: int, printer: _Printer
-) -> Iterator[tuple[list[sp.Expr], str]]:
+def _cases(formulas: Expressions, states: int, printer: _Printer) -> Iterator[tuple[list[sp.Expr], str]]:
     """The formulas in each state with a label, or once if they are written in n."""
     if not any(formula.has(ByState) for formula in formulas):
         yield list(formulas), ""
@@ -161,7 +159,7 @@ def _copy_number_rows(equations: Equations, states: int, printer: _Printer) -> I
 
 
 def _event_rows(equations: Equations, states: int, printer: _Printer) -> Iterator[str]:
-    def listed(parts: Sequence[sp.Expr]) -> str:
+    def listed(parts: Expressions) -> str:
         return printer.doprint(parts[0] if len(parts) == 1 else sp.Tuple(*parts))
 
     for event in equations.events:

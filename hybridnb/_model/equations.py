@@ -1,13 +1,23 @@
 """A model's inner form: formulas alone, with no parameter values. It is hashable, and keys the caches."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import sympy as sp
 
-from hybridnb._formulas.symbols import OMEGA, STATE, ByState, Components, Draw, Symbols, by_state, in_state
+from hybridnb._formulas.symbols import (
+    OMEGA,
+    STATE,
+    ByState,
+    Components,
+    Draw,
+    Expressions,
+    Symbols,
+    by_state,
+    in_state,
+)
 
 # For a derivation from equations, which a sweep of parameters asks for again. No notebook has more models.
 derived_once = lru_cache(maxsize=64)
@@ -123,7 +133,7 @@ class Equations:
         return {pair: rate for pair, rate in rates.items() if rate != 0}
 
 
-def independent_noise(coefficients: Sequence[sp.Expr]) -> tuple[Noise, ...]:
+def independent_noise(coefficients: Expressions) -> tuple[Noise, ...]:
     """A source of its own for each variable that has noise, as in (4.13)."""
     return tuple(
         Noise(coefficient, tuple(sp.Integer(i == j) for j in range(len(coefficients))))
@@ -132,7 +142,7 @@ def independent_noise(coefficients: Sequence[sp.Expr]) -> tuple[Noise, ...]:
     )
 
 
-def shared_noise(amplitudes: Sequence[sp.Expr], states: int) -> Noise:
+def shared_noise(amplitudes: Expressions, states: int) -> Noise:
     """One Wiener process that adds √ε·σ dW, with an amplitude σ for each variable.
 
     The factor that all amplitudes share goes under the root. So ±√(kxy), the noise of a reaction,

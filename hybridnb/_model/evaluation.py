@@ -113,11 +113,27 @@ def diffusion(model: Model, x: Any, t: Any = 0.0) -> Array:
     return np.einsum("...k,...ki,...kj->...ij", coefficients, directions, directions)
 
 
+def motion(model: Model, x: Array, t: Any = 0.0) -> tuple[Array, Array]:
+    """Fₙ and Dₙ of a model with one variable, at positions with no axis for it."""
+    points = x[..., None]
+    return drift(model, points, t)[..., 0], diffusion(model, points, t)[..., 0, 0]
+
+
 def destinations(model: Model) -> Array:
     """Where each switch leads, with shape (states, switches). One that would leave the chain stays put."""
-    states = np.arange(model.states)[:, None]
-    reached = states + np.array([switch.step for switch in model._equations.switches], int)
-    return np.where((reached >= 0) & (reached < model.states), reached, states)
+    return state_column(model) + steps(model)
+
+
+def steps(model: Model) -> Array:
+    """What each switch adds to n, with shape (states, switches). It is 0 if that would leave the chain."""
+    wanted = np.array([switch.step for switch in model._equations.switches], int)
+    reached = state_column(model) + wanted
+    return wanted * ((reached >= 0) & (reached < model.states))
+
+
+def state_column(model: Model) -> Array:
+    """The states, in a column that broadcasts against their switches."""
+    return np.arange(model.states)[:, None]
 
 
 def jump_rates(model: Model, x: Any, t: Any = 0.0, *, check: bool = True) -> Array:
@@ -127,7 +143,7 @@ def jump_rates(model: Model, x: Any, t: Any = 0.0, *, check: bool = True) -> Arr
     """
     arrival = destinations(model)
     values = evaluate(model, [jump.rate for jump in model._equations.switches], x, t)
-    values[..., arrival == np.arange(model.states)[:, None]] = 0
+    values[..., steps(model) == 0] = 0
     if not check:
         return values
     _refuse(model, ~np.isfinite(values), x, t, lambda n, j: f"The rate {n}→{arrival[n, j]} is not finite")
@@ -138,10 +154,10 @@ def jump_rates(model: Model, x: Any, t: Any = 0.0, *, check: bool = True) -> Arr
 
 def generator(model: Model, x: Any, t: Any = 0.0) -> Array:
     """The matrix Q of (2.5), with shape (..., to, from), so that its columns sum to zero."""
-    rates, states = jump_rates(model, x, t), np.arange(model.states)
+    rates, states = jump_rates(model, x, t), state_column(model)
     matrix = np.zeros((*rates.shape[:-1], model.states))
-    matrix[..., destinations(model), states[:, None]] = rates
-    matrix[..., states, states] = -rates.sum(axis=-1)
+    matrix[..., destinations(model), states] = rates
+    matrix[..., states, states] = -rates.sum(axis=-1, keepdims=True)
     return matrix
 
 

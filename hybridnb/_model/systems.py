@@ -10,7 +10,17 @@ from typing import Any, Self
 import sympy as sp
 
 from hybridnb._formulas.nodes import in_sympy_terms
-from hybridnb._formulas.symbols import EPS, OMEGA, STATE, TIME, ByState, in_state, symbol, symbols_named
+from hybridnb._formulas.symbols import (
+    EPS,
+    OMEGA,
+    STATE,
+    TIME,
+    ByState,
+    Expressions,
+    in_state,
+    symbol,
+    symbols_named,
+)
 from hybridnb._model import display
 from hybridnb._model.definition import Definition, Entries, Walls, by_name, count_states, read_bounds
 from hybridnb._model.equations import Equations, births_and_deaths, independent_noise
@@ -328,9 +338,7 @@ class CopyNumberSystem(Model):
         return HybridSystem._from_equations(equations, self._values, origin=origin)
 
 
-def _warn_of_a_reaction(
-    species: Sequence[sp.Symbol], births: Sequence[sp.Expr], deaths: Sequence[sp.Expr]
-) -> None:
+def _warn_of_a_reaction(species: Sequence[sp.Symbol], births: Expressions, deaths: Expressions) -> None:
     """A term that removes one species, in step with its own amount, and adds another is often A → B."""
     for (used, _, death), (made, birth, _) in permutations(zip(species, births, deaths, strict=True), 2):
         for term in sp.ordered(_terms(death) & _terms(birth)):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from hybridnb._midpoints import even_midpoints, midpoints
 from hybridnb._path_integral.grid import coefficients
 from hybridnb._path_integral.slices import Slice
 from hybridnb._search import sudden_times
@@ -88,7 +89,7 @@ def check_formulas(time_slice: Slice, history: Array, t: float, slices: int) -> 
     occupation = (
         t * np.abs(history).mean(axis=0).T * time_slice.width
     )  # the time spent in each cell and state
-    offsets = time_slice.width * (_midpoints(_POINTS_IN_A_CELL) - 0.5)
+    offsets = time_slice.width * (even_midpoints(_POINTS_IN_A_CELL) - 0.5)
     times = _sampled(time_slice, t)
     used = np.mean([_speeds(time_slice, time_slice.x, s) for s in times], axis=0)
     true = np.mean(
@@ -104,13 +105,11 @@ def _check_formulas_in_time(time_slice: Slice, occupation: Array, t: float, slic
     """Compare the formulas at the middle of each slice with their averages over it."""
     passed = occupation.sum(axis=1).cumsum()
     total = passed[-1]
-    cells = np.searchsorted(passed, total * _midpoints(4))  # four quantiles stand for the density
+    cells = np.searchsorted(passed, total * even_midpoints(4))  # four quantiles stand for the density
     edges = np.linspace(0, t, slices + 1)
     sudden = [sudden_times(time_slice.model, time_slice.x[[cell]], t) for cell in cells[[0, -1]]]
     cuts = np.unique(np.concatenate([edges, np.linspace(0, t, _POINTS_IN_TIME), *sudden]))
-    used, fine = (
-        _speeds(time_slice, time_slice.x[cells], (c[1:, None] + c[:-1, None]) / 2) for c in (edges, cuts)
-    )
+    used, fine = (_speeds(time_slice, time_slice.x[cells], midpoints(c)[:, None]) for c in (edges, cuts))
     shares = np.diff(cuts)[:, None, None, None] * slices / t
     true = np.add.reduceat(fine * shares, np.searchsorted(cuts, edges[:-1]))
     weights = occupation[cells] * total / occupation[cells].sum() / slices
@@ -141,12 +140,7 @@ def _near_ends(time_slice: Slice) -> Array:
 
 def _sampled(time_slice: Slice, t: float) -> Array:
     """Times that stand for the whole interval."""
-    return t * _midpoints(16 if time_slice.time_dependent else 1)
-
-
-def _midpoints(count: int) -> Array:
-    """The middles of `count` equal parts of (0, 1)."""
-    return (np.arange(count) + 0.5) / count
+    return t * even_midpoints(16 if time_slice.time_dependent else 1)
 
 
 def _roughness(densities: Array) -> Array:

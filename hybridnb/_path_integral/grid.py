@@ -28,12 +28,8 @@ def lattice(model: HybridSystem, grid: Any, method: str) -> tuple[Array, Array]:
 
 def coefficients(model: HybridSystem, x: Array, t: Array | float) -> tuple[Array, Array, Array]:
     """Fₙ and εDₙ with shape (..., states), and Q/ε with shape (..., to, from)."""
-    points = x[..., None]
-    return (
-        evaluation.drift(model, points, t)[..., 0],
-        evaluation.diffusion(model, points, t)[..., 0, 0] * model.eps,
-        evaluation.generator(model, points, t) / model.eps,
-    )
+    drift, diffusion = evaluation.motion(model, x, t)
+    return drift, diffusion * model.eps, evaluation.generator(model, x[..., None], t) / model.eps
 
 
 def position(model: HybridSystem, grid: Any) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from hybridnb._density.mesh import Mesh
 from hybridnb._density.result import Density
 from hybridnb._density.start import Start
-from hybridnb._model.arguments import read_grid, read_start
+from hybridnb._model.arguments import read_grid, read_instants, read_start
 from hybridnb._model.systems import HybridSystem
 from hybridnb._path_integral import diagnosis
 from hybridnb._path_integral.grid import lattice
@@ -60,8 +60,7 @@ def path_integral(
     """
     x, p = lattice(model, grid, "path_integral")
     symbol, slices = choice(symbol, "symbol", ("upper", "diagonal", "exact")), whole(slices, "slices")
-    if (t := real(t, "t, the one final time,")) < 0:
-        raise ValueError(f"Time starts at 0, but t is {t:g}.")
+    read_instants(t := real(t, "t, the one final time,"), "t")
     if model.states > _MAX_STATES:
         raise ValueError(
             f"The limit for path_integral is {_MAX_STATES} states, and this model has {model.states:,}. "

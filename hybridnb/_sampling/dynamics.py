@@ -16,7 +16,7 @@ from hybridnb._codegen.tables import Table
 from hybridnb._codegen.values import Real, at_most, finite, where
 from hybridnb._formulas.limits import denominators, with_limits
 from hybridnb._formulas.programs import derivative
-from hybridnb._formulas.symbols import EPS, OMEGA, STATE, TIME, ByState, Symbols, degree, symbol
+from hybridnb._formulas.symbols import EPS, OMEGA, STATE, TIME, ByState, Expressions, Symbols, degree, symbol
 from hybridnb._model.equations import Equations, Noise, Transition
 from hybridnb._sampling.state import NOT_FINITE, LaneState, Vector
 from hybridnb._validation import Array
@@ -106,7 +106,7 @@ class Dynamics:
         """The coefficient of each noise that moves variable i, and its direction's entry for it."""
         return [(coefficient, entry) for coefficient, v in self.noise if (entry := v[i]) != 0]
 
-    def along(self, direction: Sequence[sp.Expr], formula: sp.Expr) -> sp.Expr:
+    def along(self, direction: Expressions, formula: sp.Expr) -> sp.Expr:
         """A directional derivative."""
         return derivative(formula, dict(zip(self.variables, direction, strict=True)))
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 
+from hybridnb._midpoints import midpoints
 from hybridnb._sampling.results import Paths
 from hybridnb._validation import real, shown
 from hybridnb.figures._style import COLOURS, axes_or_new
@@ -43,19 +44,18 @@ def population(
         raise TypeError(f"population draws the result of simulate, but was given {shown(paths)}.")
     if len(paths.t) < 2:
         raise ValueError("population needs paths at two or more times. For one time, use plt.hist.")
-    name = paths.variables[0] if variable is None else variable
+    name = paths._name(variable)
     values = paths[name]
     ends: Any = None if limits is None else [real(limit, "A limit") for limit in limits]
     edges = np.histogram_bin_edges(values, _BINS, ends)
-    low, high = edges[[0, -1]]
-    bin_width = (high - low) / _BINS
+    low, second, *_, high = edges
     counts = np.transpose([np.histogram(at_one_time, edges)[0] for at_one_time in values.T])
-    density = counts / (len(values) * bin_width)
+    density = counts / (len(values) * (second - low))
     # A start from one point is a spike, which must not set the scale.
     typical_peak = np.median(density.max(axis=0))
     norm = PowerNorm(_GAMMA, vmin=0, vmax=typical_peak or 1)
     ax = axes_or_new(ax)
-    cloud = ax.pcolormesh(paths.t, edges[1:] - bin_width / 2, density, norm=norm, cmap=_SHADES)
+    cloud = ax.pcolormesh(paths.t, midpoints(edges), density, norm=norm, cmap=_SHADES)
     ax.figure.colorbar(cloud, ax=ax, label="density of paths", extend="max", pad=0.02)
     ax.set(xlabel="time t", ylabel=name, xlim=paths.t[[0, -1]], ylim=(low, high))
     return ax

@@ -103,7 +103,9 @@ def test_the_way_round_a_ridge_is_found_where_there_is_no_pass():
         ({v: f"-{v}*(1 if x**2 + y**2 < 0.25 else 3)" for v in "xy"}, None, [0, 0], [1, 0.5], 1.625),
     ],
 )
-def test_along_walls_and_across_jumps_the_action_is_the_rise_of_the_potential(drift, bounds, start, end, rise):
+def test_along_walls_and_across_jumps_the_action_is_the_rise_of_the_potential(
+    drift, bounds, start, end, rise
+):
     model = hb.HybridSystem(drift, diffusion=BOTH, bounds=bounds)
     assert action(model, start, end) == pytest.approx(rise, rel=1e-3)
 
