@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
-from hybridnb._formulas.symbols import STATE, TIME, ByState, degree
+from hybridnb._formulas.symbols import STATE, TIME, ByState, Expressions, degree
 from hybridnb._model.evaluation import evaluate, point_in_words
 from hybridnb._model.systems import Model
 from hybridnb._validation import Array, ArrayFunction
@@ -176,19 +176,19 @@ def require_diffusion(model: Model, x: Array) -> None:
 
 
 @lru_cache(maxsize=64)
-def gaps(formulas: tuple[sp.Basic, ...], *variables: sp.Symbol) -> tuple[sp.Expr, ...]:
+def gaps(formulas: tuple[sp.Basic, ...], *variables: sp.Symbol) -> Expressions:
     """Formulas that change sign where the variables make one of `formulas` change branch."""
     steps = sp.Tuple(*formulas).atoms(Relational, sp.floor)
     return _ordered(gap for gap in map(_gap, steps) if gap.has(*variables))
 
 
 @lru_cache(maxsize=64)
-def _linear_terms(formulas: tuple[sp.Basic, ...], variable: sp.Symbol) -> tuple[sp.Expr, ...]:
+def _linear_terms(formulas: tuple[sp.Basic, ...], variable: sp.Symbol) -> Expressions:
     terms = {term.args[0] for term in sp.Tuple(*formulas).atoms(sp.Pow, sp.Abs, sp.cosh, sp.tanh)}
     return _ordered(u for u in terms if degree(u, [variable]) == 1)
 
 
-def _ordered(formulas: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
+def _ordered(formulas: Iterable[sp.Expr]) -> Expressions:
     return tuple(sorted(set(formulas), key=sp.default_sort_key))
 
 

@@ -21,8 +21,8 @@ from hybridnb._approximations.birth_death import (
 from hybridnb._approximations.forests import MAX_STATES, Forests
 from hybridnb._approximations.state_reduction import StateReduction
 from hybridnb._formulas.programs import Steps, derivative
-from hybridnb._formulas.symbols import TIME, Column, Substitution, each_state
-from hybridnb._model.equations import Equations, Noise, Rates, derived_once, independent_noise
+from hybridnb._formulas.symbols import TIME, Column, Expressions, Substitution, each_state
+from hybridnb._model.equations import Equations, Noise, Rates, Switch, derived_once, independent_noise
 
 
 class Channels:
@@ -76,7 +76,7 @@ class Channels:
             terms.append(-(self.chain.last - k + 1) * self.variance(k - 1) * chi * gain / self.total**2)
         return sp.Add(*terms)
 
-    def corrections(self) -> list[sp.Expr]:
+    def corrections(self) -> Expressions:
         return [self._correction(i) for i, _ in enumerate(self.equations.drift)]
 
 
@@ -116,7 +116,7 @@ class AnyChain:
 
     def noise(self) -> list[Noise]:
         """D = ½ Σ ρₘ q(m→n) (χₙ − χₘ)(χₙ − χₘ)ᵀ, which no rounding can make negative."""
-        flux: dict[tuple[int, int], sp.Expr] = {}
+        flux: dict[Switch, sp.Expr] = {}
         for (m, n), rate in self.rates.items():
             pair = (min(m, n), max(m, n))
             flux[pair] = flux.get(pair, 0) + self.chain.stationary[m] * self.steps.given(rate)
@@ -127,7 +127,7 @@ class AnyChain:
         width = 1 + len(self.chi)
         return [Noise(parts[k], tuple(parts[k + 1 : k + width])) for k in range(0, len(parts), width)]
 
-    def corrections(self) -> list[sp.Expr]:
+    def corrections(self) -> Expressions:
         return self.steps.formulas(list(map(self._correction, self.equations.drift, self.chi)))
 
     def _correction(self, drift: sp.Expr, chi: Column) -> sp.Expr:

@@ -19,7 +19,7 @@ from scipy.linalg import expm
 
 from hybridnb._approximations.birth_death import MAX_DEGREE, without_zeros
 from hybridnb._formulas.programs import derivative
-from hybridnb._formulas.symbols import Symbols, degree, each_state, symbol
+from hybridnb._formulas.symbols import Expressions, Symbols, degree, each_state, symbol
 from hybridnb._model.evaluation import evaluate, generator
 from hybridnb._model.systems import HybridSystem
 from hybridnb._validation import Array, warn_accuracy
@@ -49,7 +49,7 @@ class MomentEquations:
     model: HybridSystem
     switching: Array
     places: list[tuple[Monomial, Monomial]]  # what to differentiate by, and what to multiply by
-    coefficients: list[sp.Expr]
+    coefficients: Expressions
 
     @classmethod
     def of(cls, model: HybridSystem, order: int) -> "MomentEquations":

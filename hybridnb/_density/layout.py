@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
-import sympy as sp
 from numpy.typing import ArrayLike
 
 from hybridnb._density.elements import NARROWEST, Elements
 from hybridnb._density.ends import natural_walls
 from hybridnb._density.mesh import Mesh
 from hybridnb._density.scheme import Chain, Scheme
+from hybridnb._formulas.symbols import Expressions
 from hybridnb._model.arguments import read_grid
 from hybridnb._model.evaluation import destinations, evaluate
 from hybridnb._model.systems import HybridSystem
@@ -118,5 +118,5 @@ def _graded(model: HybridSystem, edges: Array, instants: Array, margin: float, l
     return points.T[(lasting <= distances * pull) & (distances > NARROWEST * np.abs(centres))]
 
 
-def _formulas(model: HybridSystem) -> list[sp.Expr]:
+def _formulas(model: HybridSystem) -> Expressions:
     return [*model._equations.drift, *model._equations.diffusion[0]]

@@ -14,7 +14,7 @@ from sympy.codegen.cfunctions import expm1, log1p
 from hybridnb._formulas.differences import ROUNDING, Point, log_argument, value_at
 from hybridnb._formulas.nodes import Removable, rebuilt, times
 from hybridnb._formulas.programs import derivative
-from hybridnb._formulas.symbols import Symbols, degree
+from hybridnb._formulas.symbols import Expressions, Symbols, degree
 
 _TINY = 1e-300  # within this of its zero, x·log x is taken as x·log(_TINY)
 _ORIGIN = 1e-150  # values below this count as zero, where a product of two of them underflows
@@ -82,7 +82,7 @@ def _zero_at_origin(product: sp.Expr) -> sp.Expr:
     return product
 
 
-def _singular_parts(formula: sp.Basic) -> list[sp.Expr]:
+def _singular_parts(formula: sp.Basic) -> Expressions:
     """The reciprocals and logarithms in a formula."""
     parts = formula.atoms(sp.Pow, sp.log, log1p)
     return [part for part in parts if part.free_symbols and (not part.is_Pow or part.exp.is_negative)]
@@ -104,7 +104,7 @@ def _candidates(formula: sp.Expr) -> list[Point]:
     return points
 
 
-def denominators(*formulas: sp.Expr) -> list[sp.Expr]:
+def denominators(*formulas: sp.Expr) -> Expressions:
     """What vanishes at each pole of the formulas."""
     return [
         power.base for power in sp.ordered(sp.Tuple(*formulas).atoms(sp.Pow)) if not power.exp.is_positive

@@ -16,7 +16,7 @@ from hybridnb._formulas.functions import FUNCTIONS, MAX_EXPONENT, as_condition, 
 from hybridnb._formulas.limits import with_limits
 from hybridnb._formulas.nodes import Factor, Removable, times
 from hybridnb._formulas.overflow import without_overflow
-from hybridnb._formulas.symbols import DISTRIBUTIONS, EPS, Draw
+from hybridnb._formulas.symbols import DISTRIBUTIONS, EPS, Draw, Expressions
 from hybridnb._formulas.tokens import (
     COMMA_ADVICE,
     KEYWORDS,
@@ -115,7 +115,7 @@ def _checked(value: sp.Basic) -> sp.Basic:
     return value.xreplace({r: sp.Float(r.p / r.q) for r in long if r not in offsets})
 
 
-def _call(name: str, arguments: list[sp.Expr]) -> sp.Expr:
+def _call(name: str, arguments: Expressions) -> sp.Expr:
     try:
         return FUNCTIONS[name](*arguments)
     except FormulaError:

@@ -13,7 +13,7 @@ from typing import Any
 import sympy as sp
 
 from hybridnb._formulas.nodes import Removable
-from hybridnb._formulas.symbols import ByState, Column, Expressions, Substitution
+from hybridnb._formulas.symbols import ByState, Column, Components, Expressions, Substitution
 
 _LONGEST_PLAIN = 400  # nodes in a formula that is still written out
 _GUARD_DIGITS = 15  # cover the rounding of all the steps in SymPy's evalf
@@ -48,7 +48,7 @@ def derivative(formula: sp.Expr, seeds: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
     return _chain_rule(formula, slopes)
 
 
-def _chain_rule(formula: sp.Expr, slopes: list[sp.Expr]) -> sp.Expr:
+def _chain_rule(formula: sp.Expr, slopes: Expressions) -> sp.Expr:
     """The derivative of one operation, given that of each argument."""
     parts, slope = formula.args, slopes[0]
     match formula:
@@ -114,7 +114,7 @@ class StraightLineProgram(sp.Expr):
     _taken = "[-1]"
 
     @property
-    def inputs(self) -> tuple[sp.Expr, ...]:
+    def inputs(self) -> Expressions:
         """The formulas that the steps start from."""
         return self.args[2:]
 
@@ -191,7 +191,7 @@ class Steps:
         factor = self.name(1 / sp.Add(*weights))
         return factor, [self.name(weight * factor) for weight in weights]
 
-    def formulas(self, results: Expressions) -> list[sp.Expr]:
+    def formulas(self, results: Expressions) -> Expressions:
         """`results` in the model's symbols. Short ones are written out; the others share one program."""
         names = [self.name(result) for result in results]
         sizes: dict[sp.Symbol, int] = {}
@@ -274,7 +274,7 @@ def _written_out(definitions: Sequence[Definition]) -> sp.Expr:
 
 
 @lru_cache(maxsize=64)
-def _program_derivative(formula: StraightLineProgram, input_slopes: tuple[sp.Expr, ...]) -> sp.Expr:
+def _program_derivative(formula: StraightLineProgram, input_slopes: Components) -> sp.Expr:
     """Forward mode, step by step: each step of the program is followed by its derivative."""
     steps = Steps()
     renamed: Substitution = {}

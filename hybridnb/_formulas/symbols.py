@@ -12,6 +12,7 @@ Expressions = Sequence[sp.Expr]
 Substitution = dict[sp.Symbol, sp.Expr]  # a formula for each of some symbols
 Column = list[sp.Expr]  # a formula for each state
 Components = tuple[sp.Expr, ...]  # a formula for each variable
+Names = tuple[str, ...]  # of the variables, in order
 Symbols = tuple[sp.Symbol, ...]  # hashable, so that a derivation can be cached
 
 
@@ -50,7 +51,7 @@ class ByState(sp.Function):
         return options[int(state)] if state.is_Integer else None
 
     @property
-    def options(self) -> tuple[sp.Expr, ...]:
+    def options(self) -> Expressions:
         """The formula in each state."""
         return self.args[1:]
 

@@ -11,6 +11,7 @@ import sympy as sp
 
 from hybridnb._display import Result
 from hybridnb._formulas.programs import derivative
+from hybridnb._formulas.symbols import Expressions
 from hybridnb._large_deviations import perron
 from hybridnb._large_deviations.limit import weak_noise_limit
 from hybridnb._large_deviations.matrix import (
@@ -158,13 +159,13 @@ def _mode(model: HybridSystem, x: Array, p: Array) -> tuple[Array, ...]:
 
 
 @lru_cache(maxsize=64)
-def _table_formulas(equations: Equations) -> tuple[sp.Expr, ...]:
+def _table_formulas(equations: Equations) -> Expressions:
     noise = tuple(Noise(c * sp.Heaviside(c, 1), direction) for c, direction in equations.noise)  # c < 0 is 0
     rates = [switch.rate for switch in equations.switches]
     return with_slopes(chain(equations.drift, *replace(equations, noise=noise).diffusion, rates), equations)
 
 
-def with_slopes(formulas: Iterable[sp.Expr], equations: Equations) -> tuple[sp.Expr, ...]:
+def with_slopes(formulas: Iterable[sp.Expr], equations: Equations) -> Expressions:
     """Each formula, followed by its derivative in each variable."""
     table = []
     for formula in formulas:

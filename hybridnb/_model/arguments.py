@@ -8,7 +8,7 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from hybridnb._formulas.parsing import parse_condition
-from hybridnb._formulas.symbols import STATE
+from hybridnb._formulas.symbols import STATE, Names
 from hybridnb._model.definition import IDLE_N, Range, by_name, is_sequence, read_ends, read_mapping
 from hybridnb._model.evaluation import ROUNDING, evaluate, point_in_words
 from hybridnb._model.systems import Model
@@ -52,7 +52,7 @@ def read_weights(n0: Any, states: int) -> Array:
     return weights / weights.sum()
 
 
-def _read_coordinates(variables: tuple[str, ...], given: Any, what: str) -> Array:
+def _read_coordinates(variables: Names, given: Any, what: str) -> Array:
     """An array as it was given, or a dict by name with the variables along the last axis."""
     if not isinstance(given, Mapping):
         return real_array(given, what)
@@ -66,7 +66,7 @@ def _read_coordinates(variables: tuple[str, ...], given: Any, what: str) -> Arra
         raise ValueError(f"The entries of {what} have different lengths.") from None
 
 
-def read_points(variables: tuple[str, ...], given: Any, what: str) -> Array:
+def read_points(variables: Names, given: Any, what: str) -> Array:
     """Points with shape (..., variables). Users leave out that axis if there is one variable."""
     points, size = _read_coordinates(variables, given, what), len(variables)
     if size == 1 and not isinstance(given, Mapping):
@@ -81,7 +81,7 @@ def read_points(variables: tuple[str, ...], given: Any, what: str) -> Array:
     return points
 
 
-def read_point(variables: tuple[str, ...], given: Any, what: str, *, rows: int | None = None) -> Array:
+def read_point(variables: Names, given: Any, what: str, *, rows: int | None = None) -> Array:
     """A point with shape (variables,). With `rows`, shape (rows, variables) is allowed too."""
     point = np.atleast_1d(_read_coordinates(variables, given, what))
     size = len(variables)

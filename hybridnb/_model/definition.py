@@ -8,9 +8,9 @@ import numpy as np
 import sympy as sp
 
 from hybridnb._formulas.parsing import Draws, parse_formula, read_name
-from hybridnb._formulas.symbols import STATE, Column, Components, Draw, by_state, symbols_named
+from hybridnb._formulas.symbols import STATE, Column, Components, Draw, Names, by_state, symbols_named
 from hybridnb._formulas.tokens import plain
-from hybridnb._model.equations import Noise, Transition, shared_noise, shift
+from hybridnb._model.equations import Noise, Switch, Transition, shared_noise, shift
 from hybridnb._model.events import Event, read_events
 from hybridnb._validation import real, shown, suggestion, warn_user, whole
 
@@ -71,7 +71,7 @@ def count_states(formula: sp.Expr, params: Mapping[str, float]) -> int:
     return states
 
 
-def read_bounds(given: Any, variables: tuple[str, ...]) -> Walls:
+def read_bounds(given: Any, variables: Names) -> Walls:
     """The walls of each variable, infinite where it has none."""
     walls = dict.fromkeys(variables, (-math.inf, math.inf))
     given = read_mapping(given, "bounds", "{'x': (0, None)}")
@@ -230,7 +230,7 @@ class Definition:
                 f"has {self.count:,}. Write formulas in n, with rates such as {{+1: 'N - n', -1: 'n'}}."
             )
 
-    def _existing(self, key: tuple[Any, ...]) -> tuple[int, int]:
+    def _existing(self, key: tuple[Any, ...]) -> Switch:
         source, target = _read_pair(key)
         highest = max(source, target)
         if highest >= self.count:
@@ -297,7 +297,7 @@ def _read_sources(noise: Any) -> list[Entries]:
     return list(sources)
 
 
-def _read_pair(key: tuple[Any, ...]) -> tuple[int, int]:
+def _read_pair(key: tuple[Any, ...]) -> Switch:
     if len(key) != 2:
         raise ValueError(f"A key of rates is a pair (from, to) or a step such as +1, not {shown(key)}.")
     source, target = (whole(state, f"A state in the rate {shown(key)}", least=0) for state in key)

@@ -2,13 +2,23 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 
 from hybridnb._formulas.nodes import Factor, Removable
-from hybridnb._formulas.symbols import EPS, OMEGA, STATE, ByState, Draw, Expressions, in_state, symbol
+from hybridnb._formulas.symbols import (
+    EPS,
+    OMEGA,
+    STATE,
+    ByState,
+    Draw,
+    Expressions,
+    Symbols,
+    in_state,
+    symbol,
+)
 from hybridnb._formulas.tokens import plain
 from hybridnb._model.definition import Walls
 from hybridnb._model.equations import Equations
@@ -114,7 +124,7 @@ def _settings(values: Mapping[str, float], states: int, printer: _Printer) -> It
         yield printer.doprint(STATE) + (" = 0, 1" if states == 2 else rf" = 0, \dots, {states - 1}")
 
 
-def _walls(variables: Sequence[sp.Symbol], walls: Walls, printer: _Printer) -> Iterator[str]:
+def _walls(variables: Symbols, walls: Walls, printer: _Printer) -> Iterator[str]:
     for variable, pair in zip(variables, walls, strict=True):
         if any(map(math.isfinite, pair)):
             low, high = (printer.doprint(sp.Float(wall)) for wall in pair)

@@ -21,7 +21,8 @@ from hybridnb._formulas.symbols import (
 
 # For a derivation from equations, which a sweep of parameters asks for again. No notebook has more models.
 derived_once = lru_cache(maxsize=64)
-Rates = Mapping[tuple[int, int], sp.Expr]  # of each switch (from, to)
+Switch = tuple[int, int]  # (from, to)
+Rates = Mapping[Switch, sp.Expr]
 
 
 class Noise(NamedTuple):

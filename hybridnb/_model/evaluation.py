@@ -26,7 +26,7 @@ _MOST_NAMED = 6  # variables in an error message
 class _Printer(SciPyPrinter):
     """NumPy source in which the user's names never appear."""
 
-    def __init__(self, arguments: Sequence[sp.Symbol]) -> None:
+    def __init__(self, arguments: Symbols) -> None:
         super().__init__({"fully_qualified_modules": False, "inline": True, "allow_unknown_functions": True})
         self.names = {argument: f"arg{index}" for index, argument in enumerate(arguments)}
 

@@ -17,6 +17,7 @@ from hybridnb._formulas.symbols import (
     TIME,
     ByState,
     Expressions,
+    Symbols,
     in_state,
     symbol,
     symbols_named,
@@ -338,7 +339,7 @@ class CopyNumberSystem(Model):
         return HybridSystem._from_equations(equations, self._values, origin=origin)
 
 
-def _warn_of_a_reaction(species: Sequence[sp.Symbol], births: Expressions, deaths: Expressions) -> None:
+def _warn_of_a_reaction(species: Symbols, births: Expressions, deaths: Expressions) -> None:
     """A term that removes one species, in step with its own amount, and adds another is often A → B."""
     for (used, _, death), (made, birth, _) in permutations(zip(species, births, deaths, strict=True), 2):
         for term in sp.ordered(_terms(death) & _terms(birth)):

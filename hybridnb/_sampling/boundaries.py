@@ -15,7 +15,6 @@ from typing import NamedTuple
 import sympy as sp
 
 from hybridnb._codegen.formulas import Formulas
-from hybridnb._codegen.intervals import low
 from hybridnb._codegen.values import Mask, Real, at_least, at_most, finite, fma, total, where
 from hybridnb._formulas.differences import value_at
 from hybridnb._formulas.limits import denominators, round_zeros
@@ -93,7 +92,7 @@ class Boundaries:
             if root.is_real is not False and value_at(drift, variable, root) is sp.nan:
                 gap = here(variable - root)
                 beside = self._moved(i, fma(gap, _BESIDE, here(root)))
-                variance = low(scales.variance_rate(dynamics, beside, i))
+                variance = scales.variance_rate(dynamics, beside, i)
                 repels = beside(drift) * gap * _BESIDE > _FELLER * variance
                 yield _Boundary(i, root, repels & (gap > 0.0), repels & (gap < 0.0))
 

@@ -11,7 +11,7 @@ from hybridnb._codegen import cpu
 from hybridnb._codegen.compiler import compile_step
 from hybridnb._codegen.tables import Table
 from hybridnb._codegen.values import Mask, at_most
-from hybridnb._formulas.symbols import TIME
+from hybridnb._formulas.symbols import TIME, Expressions
 from hybridnb._sampling.dynamics import Dynamics, Problem
 from hybridnb._sampling.exact import exact_step
 from hybridnb._sampling.noisy import noisy_step
@@ -28,7 +28,7 @@ class Kernel(NamedTuple):
     step: Any
     shape: tuple[int, int]  # of lanes[row, lane]
     constant_names: list[Hashable]
-    table_entries: list[sp.Expr]
+    table_entries: Expressions
 
 
 def kernel_for(problem: Problem, paths: int) -> Kernel:

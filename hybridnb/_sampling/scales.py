@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import sympy as sp
 
 from hybridnb._codegen.formulas import Formulas
-from hybridnb._codegen.intervals import Span, limited, low, whole_power
+from hybridnb._codegen.intervals import limited, whole_power
 from hybridnb._codegen.values import Mask, Real, at_least, at_most, finite, fma, sqrt, total, where
 from hybridnb._formulas.symbols import EPS, TIME
 from hybridnb._sampling.dynamics import Dynamics
@@ -19,8 +20,8 @@ _GOLDEN, _UNEVENNESS = 0.618, 0.1  # multiples of the golden ratio never repeat
 _LEAST_NUDGE, _LEAST_NUDGE_AT_ZERO = 1e-6, 1e-100  # the first is relative, and leaves a slope ten digits
 
 
-def variance_rate(dynamics: Dynamics, at: Formulas, i: int) -> Span:
-    """2εDᵢᵢ."""
+def variance_rate(dynamics: Dynamics, at: Formulas, i: int) -> Any:
+    """2εDᵢᵢ, which over a box is an interval."""
     sources = [(limited(at(c), Real(0.0), -1), at(v)) for c, v in dynamics.sources(i)]
     return total(c * (whole_power(v, 2) * (2.0 * at(EPS))) for c, v in sources)
 
@@ -51,7 +52,7 @@ def reach(dynamics: Dynamics, at: Formulas, span: Real, deviations: float) -> Ve
     """How far each variable may go in a time `span`."""
     distances = []
     for i, drift in enumerate(dynamics.drift):
-        spread = sqrt(low(variance_rate(dynamics, at, i)) * span)
+        spread = sqrt(variance_rate(dynamics, at, i) * span)
         distances.append(fma(spread, deviations, abs(at(drift)) * span))
     return distances
 
@@ -101,7 +102,7 @@ def drift_rate(dynamics: Dynamics, x: Vector, time: Real, nudges: Vector) -> Rea
     rates = [total(sqrt(slopes[i, j]) * sqrt(slopes[j, i]) for j in size if (i, j) in slopes) for i in size]
     for i in size:
         if len(walls := dynamics.walls(i)) == 2:
-            rates.append(low(variance_rate(dynamics, here, i)) / whole_power(walls[+1] - walls[-1], 2))
+            rates.append(variance_rate(dynamics, here, i) / whole_power(walls[+1] - walls[-1], 2))
     return _fastest(rates)
 
 
@@ -111,7 +112,7 @@ def noise_rate(dynamics: Dynamics, x: Vector, time: Real, nudges: Vector) -> Rea
     for i, nudge in enumerate(nudges):
         if noise_depends_on_itself(dynamics, i):
             points = [dynamics.at(x, time), *either_side(dynamics, x, time, i, nudge)]
-            slope = _change(*(sqrt(low(variance_rate(dynamics, at, i))) for at in points)) / nudge
+            slope = _change(*(sqrt(variance_rate(dynamics, at, i)) for at in points)) / nudge
             rates.append(slope * slope)
     return _fastest(rates)
 

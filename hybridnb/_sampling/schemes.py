@@ -10,7 +10,6 @@ from collections.abc import Iterator
 import sympy as sp
 
 from hybridnb._codegen.formulas import Formulas
-from hybridnb._codegen.intervals import low
 from hybridnb._codegen.values import Number, Real, at_least, finite, fma, sqrt, where
 from hybridnb._formulas.symbols import EPS, symbol
 from hybridnb._model.equations import Noise
@@ -95,7 +94,7 @@ class Step:
             if scales.noise_is_proportional(dynamics, i) and not self._turns:
                 # Milstein's term (ξ² − ⟨ξ²⟩)/2x. Without it, errors in log x add up over the decades.
                 kick = _kicked([Real(-0.0)] * len(self.x), kicks)[i]
-                excess = fma(kick, kick, -low(scales.variance_rate(dynamics, middle, i)) * self.span)
+                excess = fma(kick, kick, -scales.variance_rate(dynamics, middle, i) * self.span)
                 term = excess / middle(variable)
                 kicks.append((i, where(finite(term), term, 0.0), Real(0.5)))
         return kicks

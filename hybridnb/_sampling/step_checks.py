@@ -3,7 +3,7 @@
 from functools import reduce
 
 from hybridnb._codegen.elementary import exp
-from hybridnb._codegen.intervals import Interval, hull, low
+from hybridnb._codegen.intervals import Interval, hull
 from hybridnb._codegen.values import Mask, Real, at_least, fma, sqrt, total, where
 from hybridnb._formulas.symbols import STATE, TIME
 from hybridnb._sampling import scales
@@ -80,7 +80,7 @@ def _phase_ratio(dynamics: Dynamics, dt: Real, elapsed: Real, ranges: Vector) ->
     """
     lanes, here, chosen = dynamics.lanes, dynamics.now(), dynamics.oscillating
     drifts = [dynamics.drift[i] for i in chosen]
-    spreading = (low(scales.variance_rate(dynamics, here, i)) / (ranges[i] * ranges[i]) for i in chosen)
+    spreading = (scales.variance_rate(dynamics, here, i) / (ranges[i] * ranges[i]) for i in chosen)
     forgetting = _MIXING * reduce(at_least, spreading, Real(0.0))
     if dynamics.problem.equations.events or any(drift.has(STATE) for drift in drifts):
         forgetting += Rates(dynamics, here).total

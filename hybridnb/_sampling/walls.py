@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from hybridnb._codegen.formulas import Formulas
-from hybridnb._codegen.intervals import low
 from hybridnb._codegen.values import Mask, Real, at_least, at_most, fma, sqrt, where
 from hybridnb._formulas.symbols import TIME
 from hybridnb._sampling import scales
@@ -26,7 +25,7 @@ def reflected(
     for i, (first, last) in enumerate(zip(start, free, strict=True)):
         if not (dynamics.walls(i) and dynamics.sources(i)):
             continue
-        variance = low(scales.variance_rate(dynamics, middle, i))
+        variance = scales.variance_rate(dynamics, middle, i)
         spread = 2.0 * span * variance * dynamics.lanes.random.exponential()
         centre, change = (first + last) * 0.5, last - first
         excursion = sqrt(fma(change, change, spread)) * 0.5
@@ -34,7 +33,7 @@ def reflected(
             push = at_least((centre - wall) * side + excursion, 0.0)
             if scales.noise_depends_on_itself(dynamics, i):
                 at_wall = dynamics.at([*start[:i], wall, *start[i + 1 :]], middle(TIME))
-                variances = variance, low(scales.variance_rate(dynamics, at_wall, i))
+                variances = variance, scales.variance_rate(dynamics, at_wall, i)
                 push = _unless_silent(dynamics, (i, side), push, (last - wall) * side, variances, taken)
             end[i] = fma(push, -side, end[i])
     return dynamics.inside(end)
