@@ -51,6 +51,7 @@ class Interval:
 
 
 Span = Real | Interval
+Box = list[Span]  # a side for each variable
 
 
 def low(value: Span) -> Real:

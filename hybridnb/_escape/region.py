@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hybridnb._escape.line import Line
+from hybridnb._midpoints import midpoints
 from hybridnb._search import peaks, rounding_margin, scan, vanishes, zeros
 from hybridnb._validation import Array
 
@@ -58,7 +59,7 @@ def _find_end(line: Line, direction: int, wall: float) -> End:
     found = zeros(landmarks, scan(low, high, line.x0, 0.0, *peaks(line.model, low, high)))
     found = found[np.abs(found - line.x0) > rounding_margin(line.x0)]
     places = np.unique([line.x0, last, *found])[::direction]
-    beyond = places + np.diff(places, append=last) / 2  # halfway to the next place
+    beyond = midpoints(np.append(places, last))  # halfway to the next place
 
     attainable = _is_attainable(line, places, direction)
     attainable[0] = True

@@ -4,7 +4,7 @@ SymPy writes out a shared subexpression wherever it is used. The averaged drift 
 chain takes a thousand operations, but millions of terms when it is written out in that way.
 """
 
-from collections import Counter
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 from itertools import zip_longest
@@ -18,8 +18,6 @@ from hybridnb._formulas.symbols import ByState, Column, Components, Expressions,
 _LONGEST_PLAIN = 400  # nodes in a formula that is still written out
 _GUARD_DIGITS = 15  # cover the rounding of all the steps in SymPy's evalf
 _MOST_SHOWN = 100  # steps in a program that is typeset in full
-_LONGEST_USED_ONCE = 20  # nodes in a step that is shown where it is used, if that is one place
-_LONGEST_REPEATED = 3  # and if it is several
 
 Definition = tuple[sp.Symbol, sp.Expr]  # a name and its value
 
@@ -154,7 +152,7 @@ class StraightLineProgram(sp.Expr):
         if (count := len(self.definitions)) > _MOST_SHOWN:
             names = ", ".join(sorted(map(printer._print, self.free_symbols)))
             return rf"\left[\text{{{count:,} steps of arithmetic in }} {names}\right]"
-        *earlier, (_, result) = _condensed(self.definitions)
+        earlier, (result,) = sp.cse(self.doit(), map(slot, itertools.count(1)), order="none")
         rows = [f"{printer._print(name)} = {printer._print(value)}" for name, value in earlier]
         table = r"\begin{array}{l}" + r" \\ ".join(rows) + r"\end{array}"
         return rf"\left[{printer._print(result)} \quad\text{{where}}\quad {table}\right]"
@@ -241,29 +239,6 @@ def shared_runs(formulas: Sequence[sp.Basic]) -> tuple[list[Definition], list[sp
             name = runs.setdefault(whole_run, _Slot(f"run{len(runs)}"))
             results[result] = _Slot(f"{name}[{step}]")
     return [(name, run) for run, name in runs.items()], [formula.xreplace(results) for formula in formulas]
-
-
-def _condensed(definitions: Sequence[Definition]) -> list[Definition]:
-    """The same result in fewer rows: names, and short steps that are used once, go where they are used."""
-    result, _ = definitions[-1]
-    uses = Counter([result])
-    for name, value in reversed(definitions):
-        if name in uses:
-            uses.update(value.free_symbols)
-    shown_as: Substitution = {}
-    rows: list[Definition] = []
-    for name, value in definitions:
-        if name not in uses:
-            continue
-        value = value.xreplace(shown_as)
-        size = sum(1 for _ in sp.preorder_traversal(value))
-        longest = _LONGEST_USED_ONCE if uses[name] == 1 else _LONGEST_REPEATED
-        if size > longest or name == result:
-            label = slot(len(rows) + 1)
-            rows.append((label, value))
-            value = label
-        shown_as[name] = value
-    return rows
 
 
 def _written_out(definitions: Sequence[Definition]) -> sp.Expr:

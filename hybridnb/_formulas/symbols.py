@@ -12,7 +12,7 @@ Expressions = Sequence[sp.Expr]
 Substitution = dict[sp.Symbol, sp.Expr]  # a formula for each of some symbols
 Column = list[sp.Expr]  # a formula for each state
 Components = tuple[sp.Expr, ...]  # a formula for each variable
-Names = tuple[str, ...]  # of the variables, in order
+Names = tuple[str, ...]
 Symbols = tuple[sp.Symbol, ...]  # hashable, so that a derivation can be cached
 
 

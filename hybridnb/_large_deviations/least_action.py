@@ -8,6 +8,7 @@ import numpy as np
 
 from hybridnb._accuracy import converged
 from hybridnb._display import Result
+from hybridnb._formulas.symbols import Names
 from hybridnb._large_deviations.limit import weak_noise_limit
 from hybridnb._large_deviations.matrix import check_model
 from hybridnb._large_deviations.quasipotential import action_between, escape_momentum
@@ -53,7 +54,7 @@ class LeastActionPath(Result):
     p: Array
     action: float
     converged: bool
-    variables: tuple[str, ...]
+    variables: Names
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.variables:

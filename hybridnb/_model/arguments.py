@@ -139,9 +139,7 @@ def _completed(model: Model, x0: Any, added: Array, paths: int | None) -> Any:
 def _check_diffusion(model: Model, points: Array, states: Array) -> None:
     if not (noise := model._equations.noise):
         return
-    rows = max(1, _BLOCK_SIZE // (len(states) * len(noise)))
-    for first in range(0, len(points), rows):
-        block = points[first : first + rows]
+    for block in np.array_split(points, 1 + len(points) * len(states) * len(noise) // _BLOCK_SIZE):
         values = evaluate(model, [source.coefficient for source in noise], block, n=states)
         rounding = ROUNDING * np.abs(values).max(axis=-1, keepdims=True)
         for row, state, k in np.argwhere(values < -rounding):

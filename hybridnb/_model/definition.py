@@ -10,7 +10,7 @@ import sympy as sp
 from hybridnb._formulas.parsing import Draws, parse_formula, read_name
 from hybridnb._formulas.symbols import STATE, Column, Components, Draw, Names, by_state, symbols_named
 from hybridnb._formulas.tokens import plain
-from hybridnb._model.equations import Noise, Switch, Transition, shared_noise, shift
+from hybridnb._model.equations import Noise, Switch, Transition, Transitions, shared_noise, shift
 from hybridnb._model.events import Event, read_events
 from hybridnb._validation import real, shown, suggestion, warn_user, whole
 
@@ -29,6 +29,7 @@ _RESERVED = {
 }
 
 Entries = Mapping[Any, Any]  # a dict as the user gave it, before its keys and values are read
+Values = Mapping[str, float]  # of the parameters, by name
 Range = tuple[float, float]  # (low, high)
 Walls = tuple[Range, ...]  # one for each variable
 
@@ -61,7 +62,7 @@ def by_name(given: Entries, known: Iterable[str], what: str) -> dict[str, Any]:
     return matched
 
 
-def count_states(formula: sp.Expr, params: Mapping[str, float]) -> int:
+def count_states(formula: sp.Expr, params: Values) -> int:
     """The number of states that `formula` gives at these parameter values."""
     value = formula.xreplace({symbol: sp.Float(params[symbol.name]) for symbol in formula.free_symbols})
     what = "The number of states" + ("" if formula.is_number else f", {formula},")
@@ -146,7 +147,7 @@ class Definition:
         sources = [shared_noise(self._by_variable(source, "noise"), self.count) for source in self.sources]
         return tuple(source for source in sources if source.coefficient != 0)
 
-    def events(self) -> tuple[Transition, ...]:
+    def events(self) -> Transitions:
         """The user's events, in order."""
         return tuple(self._event(event, f"events[{i}]") for i, event in enumerate(self.listed_events))
 
@@ -155,7 +156,7 @@ class Definition:
         if self.reads_state and self.states == 1:
             warn_user(IDLE_N)
 
-    def switches(self) -> tuple[Transition, ...]:
+    def switches(self) -> Transitions:
         """The switches, gathered by their step in n."""
         rates: dict[int, sp.Expr] = {}
         listed: dict[int, Column] = {}

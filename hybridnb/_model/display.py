@@ -20,7 +20,7 @@ from hybridnb._formulas.symbols import (
     symbol,
 )
 from hybridnb._formulas.tokens import plain
-from hybridnb._model.definition import Walls
+from hybridnb._model.definition import Values, Walls
 from hybridnb._model.equations import Equations
 
 _MOST_ROWS = 12  # of one kind; a longer list shows only its ends
@@ -93,7 +93,7 @@ class _Printer(LatexPrinter):
         return re.sub(r"\.0\b", "", super()._print_Float(sp.Float(number, _DIGITS)))
 
 
-def typeset(equations: Equations, values: Mapping[str, float], walls: Walls, states: int) -> str:
+def typeset(equations: Equations, values: Values, walls: Walls, states: int) -> str:
     """The model as one block of aligned LaTeX."""
     # The expansion of a master equation divides its noise by Ω; elsewhere omega is the user's own.
     sized = equations.counted or any(OMEGA**-1 in sp.Mul.make_args(c) for c, _ in equations.noise)
@@ -117,7 +117,7 @@ def typeset(equations: Equations, values: Mapping[str, float], walls: Walls, sta
     return rf"$\displaystyle \begin{{aligned}}{body}\end{{aligned}}$"
 
 
-def _settings(values: Mapping[str, float], states: int, printer: _Printer) -> Iterator[str]:
+def _settings(values: Values, states: int, printer: _Printer) -> Iterator[str]:
     for name, value in values.items():
         yield f"{printer.doprint(symbol(name))} = {printer.doprint(sp.Float(value))}"
     if states > 1:

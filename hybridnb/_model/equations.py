@@ -57,12 +57,15 @@ class Transition(NamedTuple):
         return {draw: draw.distribution for draw in sorted(found, key=str)}
 
 
+Transitions = tuple[Transition, ...]
+
+
 def shift(rate: sp.Expr, name: sp.Symbol, change: sp.Expr | int) -> Transition:
     """The transition that adds `change` to n or to one variable."""
     return Transition(rate, ((name, name + change),))
 
 
-def births_and_deaths(variables: Symbols, births: Components, deaths: Components) -> tuple[Transition, ...]:
+def births_and_deaths(variables: Symbols, births: Components, deaths: Components) -> Transitions:
     """The steps of the master equation (2.7): for each species a birth, then a death."""
     return tuple(
         shift(OMEGA * rate, x, sign / OMEGA)
@@ -78,7 +81,7 @@ class Equations:
     variables: Symbols
     drift: Components
     noise: tuple[Noise, ...] = ()
-    transitions: tuple[Transition, ...] = ()
+    transitions: Transitions = ()
     states: sp.Expr = sp.S.One
     counted: bool = False  # each variable is a whole number of copies, divided by Ω
 
@@ -90,12 +93,12 @@ class Equations:
         vars(self).update(stored)
 
     @property
-    def switches(self) -> tuple[Transition, ...]:
+    def switches(self) -> Transitions:
         """The transitions that change n."""
         return tuple(transition for transition in self.transitions if transition.step)
 
     @property
-    def events(self) -> tuple[Transition, ...]:
+    def events(self) -> Transitions:
         """The transitions that change the variables."""
         return tuple(transition for transition in self.transitions if not transition.step)
 

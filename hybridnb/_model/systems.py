@@ -17,13 +17,14 @@ from hybridnb._formulas.symbols import (
     TIME,
     ByState,
     Expressions,
+    Names,
     Symbols,
     in_state,
     symbol,
     symbols_named,
 )
 from hybridnb._model import display
-from hybridnb._model.definition import Definition, Entries, Walls, by_name, count_states, read_bounds
+from hybridnb._model.definition import Definition, Entries, Values, Walls, by_name, count_states, read_bounds
 from hybridnb._model.equations import Equations, births_and_deaths, independent_noise
 from hybridnb._model.events import Event
 from hybridnb._validation import positive, real, shown, warn_user, whole
@@ -51,12 +52,12 @@ class Model:
     _walls: Walls
     _states: int
     _origin: Origin | None
-    _scales: tuple[str, ...] = ("eps",)  # values that have an argument of their own
+    _scales: Names = ("eps",)  # values that have an argument of their own
 
     def _assemble(
         self,
         equations: Equations,
-        values: Mapping[str, float],
+        values: Values,
         walls: Walls = (),
         origin: Origin | None = None,
     ) -> Self:
@@ -80,7 +81,7 @@ class Model:
         return cls.__new__(cls)._assemble(*parts, **named_parts)
 
     @property
-    def variables(self) -> tuple[str, ...]:
+    def variables(self) -> Names:
         """The names of the continuous variables, in order."""
         return tuple(variable.name for variable in self._equations.variables)
 

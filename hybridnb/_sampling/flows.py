@@ -10,7 +10,7 @@ from scipy.integrate import RK45
 
 from hybridnb._codegen.elementary import SMALL_EXPONENT, exp, small_exprel
 from hybridnb._codegen.formulas import Formulas
-from hybridnb._codegen.intervals import Interval, Span, choose, high, hull, low, width
+from hybridnb._codegen.intervals import Box, Interval, Span, choose, high, hull, low, width
 from hybridnb._codegen.roughness import rough
 from hybridnb._codegen.values import (
     Mask,
@@ -82,9 +82,9 @@ class ClosedForm:
         from_start = fma(speed * span, small_exprel(exponent), x)
         return where_rarely(abs(exponent) > SMALL_EXPONENT, from_goal, from_start)
 
-    def box(self) -> list[Span]:
+    def box(self) -> Box:
         """It takes no exponential: (eᶻ − 1)/z is below 1 and 1/|z| for z < 0, and below 1 + z up to 1.7."""
-        box: list[Span] = list(self.start)
+        box: Box = list(self.start)
         for i, (speed, _, b) in self.moving.items():
             span, start = self.window, self.start[i]
             if b is not None:
@@ -126,7 +126,7 @@ class RungeKutta:
 
     def _moved(self, move: Callable[[Sequence[Real]], Span]) -> list:
         """The start, with each moving variable shifted by a function of its control points."""
-        x: list[Span] = list(self.start)
+        x: Box = list(self.start)
         for i in self.dynamics.moving:
             x[i] += move(self.offsets[i])
         return self.dynamics.inside(x)
@@ -137,7 +137,7 @@ class RungeKutta:
         bernstein = [4.0 * s * r * r * r, 6.0 * s * s * r * r, 4.0 * s * s * s * r, s * s * s * s]
         return self._moved(lambda offsets: _dot(bernstein, offsets))
 
-    def box(self) -> list[Span]:
+    def box(self) -> Box:
         return self._moved(lambda offsets: hull(Real(0.0), *offsets))
 
     def estimate_error(self, box: Formulas, brief: Mask) -> StepEstimate:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hybridnb._display import Result, cut_spike
+from hybridnb._formulas.symbols import Names
 from hybridnb._model.definition import chosen_variable
 from hybridnb._validation import Array
 
@@ -24,7 +25,7 @@ class _OfVariables(Result):
     """A result whose `x` has the variables along its last axis."""
 
     x: Any
-    variables: tuple[str, ...]
+    variables: Names
 
     def __getitem__(self, variable: Any) -> Array:
         column = self.variables.index(self._name(variable))
@@ -40,7 +41,7 @@ class _Record(_OfVariables):
     x: Array
     n: Array
     seed: int
-    variables: tuple[str, ...]
+    variables: Names
 
     def _axes(self, ax: Axes | None, variable: Any) -> Axes:
         from hybridnb.figures._style import axes_or_new
@@ -211,7 +212,7 @@ class Passages(_OfVariables):
     # Version 0.1 kept none of the rest, so its pickles have these defaults.
     x: Array | None = None
     n: Array | None = None
-    variables: tuple[str, ...] = ()
+    variables: Names = ()
     t_max: float | None = None
 
     @property

@@ -145,3 +145,13 @@ def test_first_guesses_may_be_folded_against_a_wall():
     model = hb.HybridSystem({"x": "1 - x", "y": "2 - y"}, noise=noise, bounds=walls)
     mean, end = np.array([1, 2]), np.array([0.05, 5])
     assert action(model, mean, end) == pytest.approx(np.sum(end - mean - mean * np.log(end / mean)), rel=1e-3)
+
+
+@pytest.mark.parametrize(("start", "end"), [([0.21, 0.49], [0.33, -1.3]), ([0.02, -0.18], [-0.78, -0.26])])
+def test_between_two_points_near_a_focus_the_best_number_of_turns_is_found(start, end):
+    """In a given time the action is that of the Gaussian transition density, so only the time is sought."""
+    model = hb.HybridSystem({"x": "y - 0.2*x", "y": "-x - 0.2*y"}, diffusion=BOTH)
+    t = np.linspace(0.01, 100, 100_000)
+    miss = complex(*end) - complex(*start) * np.exp(-(0.2 + 1j) * t)
+    expected = np.min(0.2 * abs(miss) ** 2 / (2 * -np.expm1(-0.4 * t)))
+    assert action(model, start, end) == pytest.approx(expected, rel=1e-3)
