@@ -21,7 +21,7 @@ _GATHERED = 1e-6  # of a cell: only a point that nothing crosses has such narrow
 _BLUR = 1e-4  # of the width over which a peak is smeared: its mean and its sd are known no better
 _CONFINED = 0.01  # of the distance to an edge: with a smaller sd, at most 1e-4 of the mass lies beyond it
 _NEARLY_NORMAL = np.array([0.07, 0.01])  # a skewness and an excess kurtosis that leave errors near 1e-3
-_ROUNDING = 1e-9  # of the terms that cancel in a moment
+_ROUNDING = 1e-12  # of the terms that cancel in a moment
 _FAR = 8  # standard deviations, beyond which a normal law is empty to rounding
 
 
