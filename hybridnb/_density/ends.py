@@ -8,7 +8,7 @@ from hybridnb._density.scheme import Scheme
 from hybridnb._formulas.symbols import TIME
 from hybridnb._model.evaluation import evaluate
 from hybridnb._model.systems import HybridSystem
-from hybridnb._search import rounding_margin, scan, zeros
+from hybridnb._search import require_diffusion, rounding_margin, scan, zeros
 from hybridnb._validation import Array
 
 _NOTICEABLE = 1e-3  # of the mass, as for the error of the solvers
@@ -30,8 +30,9 @@ def natural_walls(model: HybridSystem, low: float, high: float) -> Domain:
 
     (walls,) = model._walls
     (negative,) = noise(np.array([low, high])).T < 0
-    if not (negative.any() and len(found := zeros(noise, scan(low, high, 0.0)))):
+    if not (negative.any() and len(found := zeros(noise, points := scan(low, high, 0.0)))):
         return model._walls
+    require_diffusion(model, points)  # or the walls would meet
     places = found[[0, -1]]
     inside = places - _OUTWARD * np.maximum(rounding_margin(places), _BESIDE * (high - low))
     (at,), (beside,) = (evaluate(model, equations.drift, x[:, None]).T for x in (places, inside))
