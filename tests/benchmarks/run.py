@@ -51,6 +51,8 @@ def main():
 
     # Libraries read these as they load, which is why the sections are imported late.
     os.environ.update(HYBRIDNB_THREADS="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", TQDM_DISABLE="1")
+    # GillesPy2 looks for SCons on the path, which lacks it unless the environment was activated.
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     print(hardware())
     if rows := [name for name in chosen if name in ROWS]:
         import_module("ensembles").workloads(rows)
