@@ -45,18 +45,18 @@ def bits_of(number: float) -> int:
     return int.from_bytes(struct.pack("<d", number), "little")
 
 
+def _horner(x: Real, coefficients: Sequence[float]) -> Any:
+    *lower, leading = coefficients
+    value = type(x)(leading)
+    for coefficient in reversed(lower):
+        value = fma(value, x, coefficient)
+    return value
+
+
 def _polynomial(x: Real, coefficients: Sequence[float]) -> Any:
     """Horner's rule on the even and odd terms apart, which halves the wait for the result."""
     square = x * x
-
-    def horner(part: Sequence[float]) -> Real:
-        *lower, leading = part
-        value = type(x)(leading)
-        for coefficient in reversed(lower):
-            value = fma(value, square, coefficient)
-        return value
-
-    even, odd = horner(coefficients[::2]), horner(coefficients[1::2])
+    even, odd = _horner(square, coefficients[::2]), _horner(square, coefficients[1::2])
     return fma(odd, x, even)
 
 
@@ -134,7 +134,7 @@ def log(x: Real) -> Real:
 def sincos(x: Single) -> tuple[Single, Single]:
     """sin πx and cos πx, for |x| ≤ ½."""
     square = x * x
-    return x * _polynomial(square, series.SINGLE_SIN_PI), _polynomial(square, series.SINGLE_COS_PI)
+    return x * _horner(square, series.SINGLE_SIN_PI), _horner(square, series.SINGLE_COS_PI)
 
 
 def _sin_or_cos(name: str, x: Real) -> Real:

@@ -51,10 +51,14 @@ class Stream:
             yield from map(Single.widened, _box_muller(single_log(uniform), angle, sign))
 
     def normal_pairs(self, lines: ir.Value, most_lines: int) -> Table:
-        """Two singles a line. A CPU overlaps the turns of short loops best, so this takes three."""
+        """Two singles a line.
+
+        A CPU overlaps the turns of short loops best, so the draws and the logarithms have one each. The
+        rest is left to the caller's loop, where it fills the wait for each step's result.
+        """
         parts = self.lanes.tabulate(lambda _: self._split_draw(), lines, most_lines)
         logs = self.lanes.tabulate(lambda line: [single_log(parts(line)[0])], lines, most_lines)
-        return self.lanes.tabulate(lambda line: _box_muller(*logs(line), *parts(line)[1:]), lines, most_lines)
+        return lambda line: _box_muller(*logs(line), *parts(line)[1:])
 
     def _split_draw(self) -> tuple[Single, Single, Word]:
         """A uniform number of 39 bits, for a radius of up to 7.4; θ/π in a half circle; and which half."""
@@ -62,7 +66,8 @@ class Stream:
         high, low = (drawn >> 32).low_word(), drawn.low_word()
         last_digits = fma((low & 255).as_signed(), 2.0**-39, 2.0**-40)
         uniform = fma((high & (_SIGN_BIT - 1)).as_signed(), 2.0**-31, last_digits)
-        return uniform, ((low & -256) | 128).as_signed() * 2.0**-32, high & -_SIGN_BIT
+        # The angle shares those eight bits, but they move it by no more than its rounding.
+        return uniform, low.as_signed() * 2.0**-32, high & -_SIGN_BIT
 
     def _draw(self) -> Bits:
         a, b, c, counter = (self.lanes[row].as_bits() for row in self.rows)
