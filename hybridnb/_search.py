@@ -32,6 +32,11 @@ def rounding_margin(x: Array | float) -> Array:
     return np.maximum(_MARGIN_ULPS * np.spacing(np.abs(x)), _LEAST_MARGIN)
 
 
+def interior(x: Array, low: float, high: float) -> Array:
+    """The points that lie between these ends, and clear of their rounding."""
+    return x[(x > low + rounding_margin(low)) & (x < high - rounding_margin(high))]
+
+
 def vanishes(function: ArrayFunction, x: Array) -> Array:
     """Whether `function` is zero at x, allowing for the rounding of x."""
     margin = rounding_margin(x)
@@ -134,7 +139,7 @@ def peaks(model: Model, low: float, high: float) -> list[float]:
     at_zero, at_one = evaluate(model, terms, [[0.0], [1.0]], n=0)
     with np.errstate(all="ignore"):
         roots = np.unique(at_zero / (at_zero - at_one))
-    return roots[(roots > low) & (roots < high) & (roots != 0)][:_MOST_PEAKS].tolist()
+    return interior(roots[roots != 0], low, high)[:_MOST_PEAKS].tolist()
 
 
 def branch_points(model: Model, low: float, high: float) -> Array:
@@ -142,7 +147,7 @@ def branch_points(model: Model, low: float, high: float) -> Array:
     if not gaps(model._equations.formulas, *model._equations.variables):
         return np.empty(0)
     found = zeros(lambda x: switches(model, x), scan(low, high, 0.0, *peaks(model, low, high)))
-    return found[(found > low + rounding_margin(low)) & (found < high - rounding_margin(high))]
+    return interior(found, low, high)
 
 
 def sudden_times(model: Model, point: Array, end: float) -> Array:
@@ -159,7 +164,7 @@ def sudden_times(model: Model, point: Array, end: float) -> Array:
 
         times = np.union1d(np.linspace(0, end, _TIME_SAMPLES), found)
         found = np.union1d(found, zeros(side, times))
-    return found[(found > _START * end) & (found < end)]
+    return interior(found, _START * end, end)
 
 
 def require_diffusion(model: Model, x: Array) -> None:

@@ -50,6 +50,7 @@ class MomentEquations:
     switching: Array
     places: list[tuple[Monomial, Monomial]]  # what to differentiate by, and what to multiply by
     coefficients: Expressions
+    is_small: bool  # enough to be solved again in multiple precision
 
     @classmethod
     def of(cls, model: HybridSystem, order: int) -> "MomentEquations":
@@ -73,7 +74,9 @@ class MomentEquations:
                 )
         places = [(by, m) for by, formula in parts.items() if formula != 0 for m in monomials(size, len(by))]
         coefficients = [_taylor(without_zeros(model, parts[by]), equations.variables, m) for by, m in places]
-        return cls(model, generator(model, np.ones(size)) / model.eps, places, coefficients)
+        return cls(
+            model, generator(model, np.ones(size)) / model.eps, places, coefficients, count <= _MOST_PRECISE
+        )
 
     def standardised(self, x0: Array, weights: Array, t: float, order: int) -> Array:
         """The mean, variance, skewness and kurtosis at time t, with NaN for those above `order`."""
@@ -84,13 +87,12 @@ class MomentEquations:
             scale = np.sqrt(np.where(variance > 0, variance, 1))
         result = self._solve(x0, weights, t, order, centre, scale)
         other = self._solve(x0, weights, t, order, centre, _OTHER_SCALE * scale, _OTHER_PIECES)
-        is_small = self.model.states * math.comb(len(x0) + order, order) <= _MOST_PRECISE
-        agree = _agree(result, other, x0, _AGREEMENT if is_small else _ROUGH_AGREEMENT)
+        agree = _agree(result, other, x0, _AGREEMENT if self.is_small else _ROUGH_AGREEMENT)
         agree[1:] |= ~self._is_random(t)
         doubtful = ~agree[:order].all(axis=1)
         if not doubtful.any():
             return result
-        if is_small:
+        if self.is_small:
             return self._solve_precisely(x0, weights, t, order)
         warn_accuracy(
             f"Rounding spoils the {_NAMES[doubtful.argmax()]}, and any higher moment: the law is very narrow "

@@ -13,7 +13,7 @@ Formulas that hold eps keep its value, which accounts for the drift correction o
 
 import math
 from functools import partial
-from itertools import pairwise, starmap
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +33,7 @@ from hybridnb._large_deviations.quasipotential import action_between, escape_mom
 from hybridnb._midpoints import midpoints
 from hybridnb._model.evaluation import diffusion
 from hybridnb._model.systems import HybridSystem
-from hybridnb._search import rounding_margin, scan, zeros
+from hybridnb._search import interior, rounding_margin, scan, zeros
 from hybridnb._validation import Array, warn_accuracy
 
 _ON_TARGET = 1e-9  # of the way to the target: a fixed point this near to it, or to another, is the same
@@ -139,7 +139,7 @@ def _fixed_points(line: Line, course: _Course) -> Array:
     low, high = sorted((rear, goal))
     margin = _ON_TARGET * abs(goal - line.x0)
     x = scan(low, high, line.x0, rear, goal, even=1001)
-    points = zeros(advance, x[(x > low + rounding_margin(low)) & (x < high)])[::direction]
+    points = zeros(advance, interior(x, low, high))[::direction]
     points = points[np.abs(np.diff(points, prepend=np.inf)) > margin]  # rounding can split a zero in two
     for level in (rear, goal) if two_sided else (goal,):
         points = points[np.abs(points - level) > margin]
@@ -163,7 +163,7 @@ def _kramers(line: Line, course: _Course) -> _Formula:
     gaps = np.abs(np.diff(stops))
     growth, curvature = _slopes(model, points, np.minimum(gaps[:-1], gaps[1:]))
     is_top = growth > 0
-    rises = list(starmap(partial(_rise, model), pairwise(points)))
+    rises = [_rise(model, start, end) for start, end in pairwise(points)]
     heights = np.cumsum([0, *rises])
     log_k = np.cumsum([0, *map(partial(_amplitude, model), points, points[1:], rises)])
 

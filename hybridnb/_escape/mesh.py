@@ -164,7 +164,7 @@ def _variation(line: Line, x: Array) -> Array:
     evenly = np.searchsorted(x, np.linspace(x[0], x[-1], 101)[1:-1])
     floor = _TYPICAL_SHARE * np.median(size[evenly], axis=0) + _TINY
     local, step = np.maximum(size[1:], size[:-1]), np.abs(np.diff(values, axis=0))
-    floors = np.broadcast_to(floor, local.shape).copy()
+    floors = np.full_like(local, floor)
     if line.model.states <= FEW_STATES:
         # A noisy path feels a small drift until the noise takes over, at the speed √(εD·|F′|).
         noise = values[1:, :, 1]

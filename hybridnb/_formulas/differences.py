@@ -104,6 +104,10 @@ class Point:
                 numerator = sp.Add(*(self.step ** (order - lowest) * regular for order, regular in pairs))
                 order, regular = self.factored(numerator, room - 1)
                 return lowest + order, regular
+            case Removable(args=[_, typed, *_]) if value is sp.nan:  # it was mended at another point
+                return self.factored(typed, room)
+            case sp.tan(args=[u]) if value is sp.nan:
+                return self.factored(sp.sin(u) / sp.cos(u), room)
         if value is sp.nan:
             return 0, formula
         if (product := self._with_exprel(formula)) is not None:

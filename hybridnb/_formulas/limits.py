@@ -20,12 +20,14 @@ _TINY = 1e-300  # within this of its zero, x·log x is taken as x·log(_TINY)
 _ORIGIN = 1e-150  # values below this count as zero, where a product of two of them underflows
 _MOST_NODES = 300  # in the denominators of one product or sum; the search takes their square
 _MOST_POLES = 12  # in a sum that is searched for poles that cancel
-# Besides 0, the first arguments at which these are 0 or ±1. An angle may run over (−π, π) or (0, 2π).
+# Besides 0, the first arguments at which these are 0, ±1 or ∞. An angle may run over (−π, π) or (0, 2π).
+_QUARTER_TURNS = (sp.pi / 2, -sp.pi / 2, sp.pi, 3 * sp.pi / 2)
 _ROUND_ARGUMENTS = {
     sp.Pow: (1, -1),
     sp.log: (1,),
     sp.sin: (sp.pi, -sp.pi, 2 * sp.pi),
-    sp.cos: (sp.pi / 2, -sp.pi / 2, sp.pi, 3 * sp.pi / 2),
+    sp.cos: _QUARTER_TURNS,
+    sp.tan: _QUARTER_TURNS,
 }
 _Z = sp.Dummy("z", real=True)
 
@@ -83,8 +85,8 @@ def _zero_at_origin(product: sp.Expr) -> sp.Expr:
 
 
 def _singular_parts(formula: sp.Basic) -> Expressions:
-    """The reciprocals and logarithms in a formula."""
-    parts = formula.atoms(sp.Pow, sp.log, log1p)
+    """The reciprocals, logarithms and tangents in a formula."""
+    parts = formula.atoms(sp.Pow, sp.log, log1p, sp.tan)
     return [part for part in parts if part.free_symbols and (not part.is_Pow or part.exp.is_negative)]
 
 
@@ -97,11 +99,20 @@ def _candidates(formula: sp.Expr) -> list[Point]:
     beside = islice(sp.ordered(formula.atoms(sp.Add)), _MOST_NODES) if formula.is_Mul else ()
     zeros = {*nodes, *beside, *(1 / part if part.is_Pow else log_argument(part) for part in singular)}
     points: list[Point] = []
-    for zero in (*sp.ordered(zeros), *sp.ordered(round_zeros([*singular, *nodes]) - zeros)):
+    further = round_zeros([*singular, *nodes]).union(*map(_factors_of_squares, zeros))
+    for zero in (*sp.ordered(zeros), *sp.ordered(further - zeros)):
         if isinstance(zero, sp.Expr) and not zero.is_Mul:
             shared = (s for s in _unknowns(zero) if sum(part.has(s, 1 / s) for part in formula.args) > 1)
             points += filter(None, (_root(zero, s) for s in sp.ordered(set(shared))))
     return points
+
+
+def _factors_of_squares(zero: sp.Basic) -> Iterator[sp.Expr]:
+    """ω − ω₀ and ω + ω₀, for a resonance such as 1 − (ω/ω₀)²."""
+    for s in _unknowns(zero) if zero.is_Add else ():
+        if s.is_Pow and s.exp == 2 and (point := _root(zero, s)):
+            root = sp.sqrt(point.centre).replace(sp.Abs, sp.Id)
+            yield from (s.base - root, s.base + root)
 
 
 def denominators(*formulas: sp.Expr) -> Expressions:

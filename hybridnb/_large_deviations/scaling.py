@@ -12,7 +12,7 @@ from hybridnb._model.systems import HybridSystem
 from hybridnb._search import gaps
 from hybridnb._validation import Array
 
-_SAMPLES = 32  # points on the way at which sizes are measured
+_SAMPLES = 30  # points on the way at which sizes are measured. None is halfway, where a vortex often sits
 _STEP = 1e-6  # for second derivatives, which steer the search and do not enter the result
 _ROUNDING = 1e-12  # a quantity this far below its terms is zero
 _MOST_STEPS = 50  # of Newton's method for Λ = 0, which at a double root only halves the error

@@ -31,7 +31,7 @@ def read_times(times: Any) -> Array:
     values = np.array(read_instants(times, "times"), ndmin=1)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"times must be a list of one or more times, but has shape {values.shape}.")
-    for fall in np.flatnonzero(values[1:] < values[:-1]):
+    for fall in np.flatnonzero(np.diff(values) < 0):
         before, after = values[fall : fall + 2]
         raise ValueError(f"times must be increasing, but fall from {before:g} to {after:g}. Sort them.")
     return values
@@ -117,8 +117,8 @@ def read_start(model: Model, x0: Any, n0: Any, *, paths: int | None = None) -> t
 
 def check_inside(model: Model, points: Array, what: str) -> None:
     """Refuse points beyond the model's walls."""
-    for i, (name, (low, high)) in enumerate(zip(model.variables, model._walls, strict=True)):
-        for value in (points[..., i].min(), points[..., i].max()):
+    for name, (low, high), values in zip(model.variables, model._walls, points.T, strict=True):
+        for value in (values.min(), values.max()):
             if not low <= value <= high:
                 raise ValueError(f"{what} has {name} = {value:g}, outside the bounds [{low:g}, {high:g}].")
 
@@ -168,10 +168,7 @@ def _ranges(model: Model, given: Any, what: str, form: str) -> list[tuple[Any, .
         entry = named.get(name, ())
         if not is_sequence(entry) or len(entry) != form.count(",") + 1:
             raise ValueError(f"{what} must give {form} for {name}, but gives {shown(named.get(name))}.")
-        low, high = (real(end, f"An end of the {what} for {name}") for end in entry[:2])
-        if low >= high:
-            raise ValueError(f"The {what} for {name} must have low < high, but has ({low:g}, {high:g}).")
-        ranges.append((low, high, *entry[2:]))
+        ranges.append((*read_ends(entry[:2], f"the {what} for {name}", finite=True), *entry[2:]))
     return ranges
 
 

@@ -85,10 +85,10 @@ def read_bounds(given: Any, variables: Names) -> Walls:
     return tuple(walls.values())
 
 
-def read_ends(pair: Any, what: str) -> Range:
+def read_ends(pair: Any, what: str, *, finite: bool = False) -> Range:
     """The ends (low, high) of an interval. None is an infinite one."""
     low, high = (
-        default if end is None else real(end, f"An end of {what}", finite=False)
+        real(default if end is None else end, f"An end of {what}", finite=finite)
         for end, default in zip(pair, (-math.inf, math.inf), strict=True)
     )
     if low >= high:

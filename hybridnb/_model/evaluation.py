@@ -48,10 +48,10 @@ class _Printer(SciPyPrinter):
         return "0.0"
 
     def _print_And(self, condition: sp.Basic) -> str:  # SymPy's own does not broadcast
-        return "(" + " & ".join(map(self._print, condition.args)) + ")"
+        return f"({' & '.join(map(self._print, condition.args))})"
 
     def _print_Or(self, condition: sp.Basic) -> str:
-        return "(" + " | ".join(map(self._print, condition.args)) + ")"
+        return f"({' | '.join(map(self._print, condition.args))})"
 
 
 def _by_state(state: Array, *options: Any) -> Array:

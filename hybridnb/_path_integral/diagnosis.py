@@ -25,7 +25,7 @@ def check_start(time_slice: Slice, start: Array) -> None:
     """Refuse a start that the grid's Fourier modes cannot hold."""
     if _roughness(start) <= _NOISE:
         return
-    if _share(start[None], _near_ends(time_slice)) > STRAY_MASS:
+    if _strays(start[None], _near_ends(time_slice)):
         raise ValueError("The start x0 reaches an end of the grid, which is periodic. Widen the grid.")
     raise ValueError(
         f"The start x0 is too sharp for the grid, whose cells are {time_slice.width:.3g} wide. "
@@ -58,12 +58,12 @@ def check_grid(time_slice: Slice, history: Array) -> None:
     x = time_slice.x
     ((low, high),) = time_slice.model._walls
     margin = math.ceil(_MARGIN * len(x)) * time_slice.width
-    if _share(history, (x < low + margin) | (x > high - margin)) > STRAY_MASS:
+    if _strays(history, (x < low + margin) | (x > high - margin)):
         raise ValueError(
             "The density comes close to a wall of the model, and the path integral has no walls. "
             "Use solve_density."
         )
-    at_ends = _share(history, _near_ends(time_slice)) > STRAY_MASS
+    at_ends = _strays(history, _near_ends(time_slice))
     problem = (
         "The density reaches an end of the grid, which is periodic. Widen the grid."
         if at_ends
@@ -86,9 +86,7 @@ def fewest_slices(time_slice: Slice, t: float) -> int:
 
 def check_formulas(time_slice: Slice, history: Array, t: float, slices: int) -> None:
     """Warn of a feature, such as a brief pulse, that lies between the points where formulas are sampled."""
-    occupation = (
-        t * np.abs(history).mean(axis=0).T * time_slice.width
-    )  # the time spent in each cell and state
+    occupation = t * np.abs(history).mean(axis=0).T * time_slice.width  # the time in each cell and state
     offsets = time_slice.width * (even_midpoints(_POINTS_IN_A_CELL) - 0.5)
     times = _sampled(time_slice, t)
     used = np.mean([_speeds(time_slice, time_slice.x, s) for s in times], axis=0)
@@ -150,6 +148,7 @@ def _roughness(densities: Array) -> Array:
     return np.nan_to_num(top / modes[..., 0].clip(_LEAST_MASS), nan=np.inf)
 
 
-def _share(history: Array, cells: Array) -> float:
-    """The largest share of the mass that is ever in these cells."""
-    return float((history[..., cells].sum(axis=(1, 2)) / history.sum(axis=(1, 2)).clip(_LEAST_MASS)).max())
+def _strays(history: Array, cells: Array) -> bool:
+    """Whether a noticeable share of the mass is ever in these cells."""
+    mass = history.sum(axis=(1, 2)).clip(_LEAST_MASS)
+    return any(history[..., cells].sum(axis=(1, 2)) > STRAY_MASS * mass)

@@ -1,5 +1,6 @@
 """How far and how fast a path moves, in terms that no change of units alters."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -9,6 +10,7 @@ import sympy as sp
 from hybridnb._codegen.formulas import Formulas
 from hybridnb._codegen.intervals import limited, whole_power
 from hybridnb._codegen.values import Mask, Real, at_least, at_most, finite, fma, sqrt, total, where
+from hybridnb._formulas.differences import value_at
 from hybridnb._formulas.symbols import EPS, TIME
 from hybridnb._sampling.dynamics import Dynamics
 from hybridnb._sampling.state import Vector
@@ -95,6 +97,8 @@ def drift_rate(dynamics: Dynamics, x: Vector, time: Real, nudges: Vector) -> Rea
     for j, variable in enumerate(dynamics.variables):
         nudge = at_least(at_least(nudges[j], _LEAST_NUDGE * abs(x[j])), _LEAST_NUDGE_AT_ZERO)
         sides = either_side(dynamics, x, time, j, nudge)
+        if _can_die_out(dynamics, j):  # an extinct predator sets no time scale, however its prey multiply
+            nudge = where(x[j].equals(0.0), math.inf, nudge)
         for i, drift in enumerate(dynamics.drift):
             if variable in uses[i] and dynamics.variables[i] in uses[j]:
                 values = (at(drift) for at in (here, *sides))
@@ -104,6 +108,12 @@ def drift_rate(dynamics: Dynamics, x: Vector, time: Real, nudges: Vector) -> Rea
         if len(walls := dynamics.walls(i)) == 2:
             rates.append(variance_rate(dynamics, here, i) / whole_power(walls[+1] - walls[-1], 2))
     return _fastest(rates)
+
+
+def _can_die_out(dynamics: Dynamics, i: int) -> bool:
+    """Whether nothing but a jump can move a variable from 0."""
+    motion = sp.Tuple(dynamics.drift[i], diffusion(dynamics, i, i))
+    return value_at(motion, dynamics.variables[i], sp.S.Zero) == (0, 0)
 
 
 def noise_rate(dynamics: Dynamics, x: Vector, time: Real, nudges: Vector) -> Real:

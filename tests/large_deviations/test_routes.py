@@ -155,3 +155,10 @@ def test_between_two_points_near_a_focus_the_best_number_of_turns_is_found(start
     miss = complex(*end) - complex(*start) * np.exp(-(0.2 + 1j) * t)
     expected = np.min(0.2 * abs(miss) ** 2 / (2 * -np.expm1(-0.4 * t)))
     assert action(model, start, end) == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_straight_line_may_pass_through_a_singular_point():
+    """A ring-shaped valley, U = (1 − r²)² + sin²θ, whose passes are 1 above its two wells."""
+    radial, angular = "4*(1 - x**2 - y**2)", "2*x*y/(x**2 + y**2)**2"
+    drift = {"x": f"x*{radial} + y*{angular}", "y": f"y*{radial} - x*{angular}"}
+    assert action(hb.HybridSystem(drift, diffusion=BOTH), [-1, 0], [1, 0]) == pytest.approx(1, rel=1e-3)

@@ -32,6 +32,14 @@ def test_an_extinct_logistic_population_stays_at_zero():
     assert (x[x[:, 0] == 0, 1] == 0).all()
 
 
+def test_prey_multiply_freely_once_their_predator_is_extinct():
+    """The predator's rate of growth then becomes 1e17, and must not set the step."""
+    model = hb.CopyNumberSystem({"x": "x", "y": "x*y/2"}, {"x": "x*y", "y": "y/2"}, omega=10).expand()
+    prey, predators = ends(model, [1, 0], 40, paths=2000)
+    assert not predators.any()
+    assert_mean(prey, np.exp(40))
+
+
 def test_a_boundary_may_be_a_parameter_and_hold_from_either_side():
     model = H({"x": "x*(x - K)/(1 + x**2)"}, noise=[{"x": "sqrt(abs(x*(K - x)))"}], params={"K": 0.3})
     (x,) = ends(model, np.repeat([[-0.01], [0.1], [0.31]], 100, axis=0), 1, paths=300)
