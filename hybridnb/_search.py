@@ -1,6 +1,6 @@
 """Searches along a line: for a function's zeros, and for where a model's formulas do something sudden."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import chain, combinations
 
@@ -65,7 +65,7 @@ def zeros(function: ArrayFunction, x: Array) -> Array:
 
     values = sample(x)
     dips, is_zero = _dips(sample, x, values)
-    if len(dips):  # a dip may hide a close pair of zeros, so its lowest point joins the scan
+    if dips.size:  # a dip may hide a close pair of zeros, so its lowest point joins the scan
         x, order = np.unique(np.append(x, dips), return_index=True)
         values = np.vstack([values, sample(dips)])[order]
 
@@ -89,7 +89,7 @@ def _dips(sample: ArrayFunction, x: Array, values: Array) -> tuple[Array, Array]
 
     def around_lowest(samples: Array) -> tuple[Array, Array]:
         lowest = (sign * samples).argmin(axis=1)
-        return (lowest - 1).clip(0), (lowest + 1).clip(None, len(_SUBDIVISION) - 1)
+        return (lowest - 1).clip(0), (lowest + 1).clip(None, _SUBDIVISION.size - 1)
 
     bottoms, depths = _narrow(sample, x[before], x[before + 2], column, around_lowest)
     return bottoms, depths <= _TOUCHING * left[before, column]
@@ -106,7 +106,7 @@ def _narrow(
 
     `keep` picks the next bracket's ends from a row of samples.
     """
-    if not (count := len(low)):
+    if not (count := low.size):
         return low, low
     each = np.arange(count)
     for _ in range(_MOST_PASSES):
@@ -184,17 +184,13 @@ def require_diffusion(model: Model, x: Array) -> None:
 def gaps(formulas: tuple[sp.Basic, ...], *variables: sp.Symbol) -> Expressions:
     """Formulas that change sign where the variables make one of `formulas` change branch."""
     steps = sp.Tuple(*formulas).atoms(Relational, sp.floor)
-    return _ordered(gap for gap in map(_gap, steps) if gap.has(*variables))
+    return tuple(sp.ordered({gap for gap in map(_gap, steps) if gap.has(*variables)}))
 
 
 @lru_cache(maxsize=64)
 def _linear_terms(formulas: tuple[sp.Basic, ...], variable: sp.Symbol) -> Expressions:
     terms = {term.args[0] for term in sp.Tuple(*formulas).atoms(sp.Pow, sp.Abs, sp.cosh, sp.tanh)}
-    return _ordered(u for u in terms if degree(u, [variable]) == 1)
-
-
-def _ordered(formulas: Iterable[sp.Expr]) -> Expressions:
-    return tuple(sorted(set(formulas), key=sp.default_sort_key))
+    return tuple(u for u in sp.ordered(terms) if degree(u, [variable]) == 1)
 
 
 def _gap(step: Relational | sp.floor) -> sp.Expr:

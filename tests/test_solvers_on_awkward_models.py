@@ -45,6 +45,40 @@ def test_fixed_points_that_rounding_or_the_box_could_hide(drift, box, expected, 
     assert [point.stable for point in points] == stable
 
 
+@pytest.mark.parametrize(
+    ("drift", "low", "expected", "stable"),
+    [
+        # Poles on the edge of the box: Gierer and Meinhardt, Leslie and Gower, and Kepler.
+        (("0.1 + x**2/y - x", "x**2 - y"), 0, [(1.1, 1.21)], [True]),
+        (("x*(1 - x) - x*y", "y*(1 - y/x)"), 0, [(0.5, 0.5), (1, 0)], [True, False]),
+        (("y", "1/x**3 - 1/x**2"), 0, [(1, 0)], [False]),
+        (("1 - x/hypot(x, y)**3", "-y/hypot(x, y)**3"), -2, [(1, 0)], [False]),  # a charge in the middle
+        (("-sqrt(x)", "sqrt(x) - 2*sqrt(y)"), 0, [(0, 0)], [True]),  # two tanks that drain
+        (("1 - sin(x)", "x - y"), 0, [(np.pi / 2, np.pi / 2)], [False]),  # a saddle-node
+        (("(x - 0.3)**2", "-y"), -1, [(0.3, 0)], [False]),
+    ],
+)
+def test_fixed_points_in_the_plane_beside_poles_and_at_folds(drift, low, expected, stable):
+    model = hb.HybridSystem(dict(zip("xy", drift, strict=True)))
+    points = hb.fixed_points(model, dict.fromkeys("xy", (low, 2)))
+    assert_allclose(points, expected, atol=1e-7)
+    assert [point.stable for point in points] == stable
+
+
+@pytest.mark.parametrize(("a", "count"), [(1.999, 1), (2, 1), (2.000001, 3)])
+def test_a_toggle_switch_through_its_pitchfork(a, count):
+    toggle = hb.HybridSystem({"x": "a/(1 + y**2) - x", "y": "a/(1 + x**2) - y"}, params={"a": a})
+    points = np.array(hb.fixed_points(toggle, dict.fromkeys("xy", (0, 3))))
+    assert len(points) == count
+    assert_allclose(points, 1, atol=2e-3)
+
+
+@pytest.mark.parametrize("share", [0.25, 1 / 3, 0.7])
+def test_solows_economy_also_rests_with_no_capital(share):
+    points = hb.fixed_points(sde(f"x**{share} - x/2"), {"x": (0, 100)})
+    assert_allclose(points, [[0], [2 ** (1 / (1 - share))]])
+
+
 def test_fixed_points_of_models_with_no_weak_noise_limit():
     expanded = hb.CopyNumberSystem({"x": 3}, {"x": "2*x"}, omega=10).expand()
     assert_allclose(hb.fixed_points(expanded, {"x": (0, 5)}), [[1.5]])

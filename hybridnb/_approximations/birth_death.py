@@ -15,7 +15,6 @@ from hybridnb._formulas.symbols import (
     degree,
     each_state,
     in_state,
-    symbol,
 )
 from hybridnb._model.systems import Model
 from hybridnb._path_integral.spin import binomial_weights
@@ -36,12 +35,12 @@ class BirthDeathChain(NamedTuple):
 
 def without_zeros(model: Model, formula: sp.Expr) -> sp.Expr:
     """`formula` without the terms that a parameter of value zero switches off."""
-    return formula.xreplace({symbol(name): sp.S.Zero for name, value in model.params.items() if value == 0})
+    return formula.xreplace({name: sp.S.Zero for name, value in model._numbers.items() if not value})
 
 
 def is_zero(model: Model, formula: sp.Expr) -> bool:
     """Whether `formula` plainly vanishes everywhere, at the model's parameter values."""
-    return bool(formula.xreplace({symbol(k): sp.Float(v) for k, v in model._values.items()}).is_zero)
+    return sp.S(formula.xreplace(model._numbers)).is_zero is True
 
 
 def as_birth_death(model: Model) -> BirthDeathChain | None:
@@ -84,7 +83,7 @@ def forward_differences(formula: sp.Expr, chain: BirthDeathChain) -> list[sp.Exp
         formula = derivative(formula, {STATE: sp.S.One})
     return [
         sp.Add(*(math.factorial(k) * stirling(m, k) * c for m, c in enumerate(powers)))
-        for k in range(len(powers))
+        for k, _ in enumerate(powers)
     ]
 
 

@@ -103,16 +103,13 @@ class AnyChain:
         self.chain = method(named_rates, states, self.steps)
 
     def mean(self, formula: sp.Expr) -> sp.Expr:
-        shared, own = self._parts(formula)
-        return shared + self.steps.formulas([self._mean(list(map(self.steps.given, own)))])[0]
+        shared, own = self._named_parts(formula)
+        return shared + self.steps.formulas([self._mean(own)])[0]
 
     @cached_property
     def chi(self) -> list[Column]:
         """χ for each variable, in each state."""
-        return [
-            self.chain.solve_poisson(list(map(self.steps.given, self._parts(f)[1])))
-            for f in self.equations.drift
-        ]
+        return [self.chain.solve_poisson(own) for _, own in map(self._named_parts, self.equations.drift)]
 
     def noise(self) -> list[Noise]:
         """D = ½ Σ ρₘ q(m→n) (χₙ − χₘ)(χₙ − χₘ)ᵀ, which no rounding can make negative."""
@@ -144,8 +141,7 @@ class AnyChain:
             along = {variable: sp.S.One}
             slopes = {pair: given(derivative(rate, along)) for pair, rate in self.rates.items()}
             source = self._source(drift, along, self._apply(slopes, chi))
-            shared, own = self._parts(velocity)
-            speeds = list(map(given, own))
+            shared, speeds = self._named_parts(velocity)
             if any(speeds) and any(source):  # the shared speed drops out here, since ρ·S = 0
                 change = chain.solve_poisson(list(map(self.steps.name, source)))
                 terms.append(self._mean(list(map(mul, speeds, change))))
@@ -167,6 +163,11 @@ class AnyChain:
         values = each_state(formula, self.states)
         shared = weighted(values, [sp.S.Zero] * self.states)
         return shared, [value - shared for value in values]
+
+    def _named_parts(self, formula: sp.Expr) -> tuple[sp.Expr, Column]:
+        """The same, with the rest as names in the steps."""
+        shared, own = self._parts(formula)
+        return shared, list(map(self.steps.given, own))
 
     def _apply(self, rates: Rates, values: Column) -> Column:
         """Qᵀ·values, for the generator with these rates."""

@@ -19,7 +19,7 @@ from scipy.linalg import expm
 
 from hybridnb._approximations.birth_death import MAX_DEGREE, without_zeros
 from hybridnb._formulas.programs import derivative
-from hybridnb._formulas.symbols import Expressions, Symbols, degree, each_state, symbol
+from hybridnb._formulas.symbols import Expressions, Symbols, degree, each_state
 from hybridnb._model.evaluation import evaluate, generator
 from hybridnb._model.systems import HybridSystem
 from hybridnb._validation import Array, warn_accuracy
@@ -188,8 +188,7 @@ def _has_degree(model: HybridSystem, formula: sp.Expr, most: int) -> bool:
         return True
     if written > MAX_DEGREE or len(formula.free_symbols & set(variables)) > _MOST_EXPANDED:
         return False
-    numbers = {symbol(name): value for name, value in model._values.items()}
-    numbers |= {number: float(number) for number in formula.atoms(sp.Float)}
+    numbers = model._numbers | {number: number for number in formula.atoms(sp.Float)}
     formula = formula.xreplace({key: sp.Rational(repr(float(value))) for key, value in numbers.items()})
     return all(degree(own.expand(), variables) <= most for own in each_state(formula, model.states))
 

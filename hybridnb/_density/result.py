@@ -93,7 +93,7 @@ class Density(Result):
         if self.t is None or len(self.t) == 1:
             ax.plot(x, curves.ravel(), color=COLOURS["density"])
         else:
-            drawn = np.linspace(0, len(self.t) - 1, min(len(self.t), _MOST_CURVES)).round().astype(int)
+            drawn = np.unique(np.linspace(0, self.t.size - 1, _MOST_CURVES).round()).astype(int)
             for index, shade in zip(drawn, np.linspace(0.4, 1, len(drawn)), strict=True):
                 ax.plot(x, curves[index], color=colormaps["Oranges"](shade), label=f"t = {self.t[index]:.3g}")
             ax.legend(loc="upper left", bbox_to_anchor=(1, 1))

@@ -1,6 +1,6 @@
 """The fixed points of the mean-field equation dx/dt = F̄(x), which is (5.4) at p = 0."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, product
@@ -21,18 +21,19 @@ from hybridnb._validation import Array, ArrayFunction
 
 __all__ = ["FixedPoint", "fixed_points"]
 
-_SEEDS = {1: 257, 2: 33, 3: 11}  # along each axis, by the number of variables
+_SEEDS = {2: 33, 3: 11}  # along each axis, by the number of variables
 _SAME = 1e-6  # the relative distance within which two finds are one point
-_TINY = 1e-62  # a step off an end at 0, where a formula such as x·log(x) fails
+_TINY = 1e-65  # a step off an end at 0, where a formula may fail
 _ROUNDING = 1e-15  # a sum this much smaller than its terms is zero
+_PROBES = np.arange(1, 257)  # steps in an irrational direction, which wrap round the box and miss its poles
+_SIDE_STEP = 1e-3  # of the way to the next zero, or of a point's scale
+_GROWTH = 33  # of |F̄| over that step, if the point is a zero: about that of a square root
 
 # One variable.
-_PROBES = (np.arange(256) + 0.382) / 256  # shares of the interval, none of them a round number
 _MOST_REVISITED = 50  # zeros that are searched again, at these relative offsets
 _BESIDE = np.outer([-1, 1], np.geomspace(1e-7, 1e-2, 40)).ravel()
 _WIDEST_BLUR = 1e-2  # rounding blurs a zero of order k over 1e-16^(1/k) of its size, so this allows k = 8
-_SIDE_STEP = 1e-3  # a share of the way to the next zero, where |F̄| must have grown by this factor:
-_GROWTH = 33
+_OFF_AN_END = 1e4  # rounding margins, over which even a cube root grows that much
 
 # Several variables.
 _STEP = 1e-7  # relative, for the Jacobian that steers Newton's method
@@ -42,7 +43,8 @@ _RESIDUAL, _LAST_RESIDUAL = 1e-11, 1e-8  # relative; the last step asks for less
 _NEAR_ZERO = 1e-3  # the share of the box within which a coordinate's size no longer sets its scale
 _NEIGHBOURS = np.geomspace(_SAME, 0.03, 16)  # shares of the box: from one point's width to the seeds' spacing
 _SINGULAR = 1e-6  # a determinant this far below the product of the rows' sizes
-_MOST_SINGULAR = 10  # more roots than this with a singular Jacobian are taken for a continuum
+_MOST_SINGULAR = 10  # more roots than this with a singular Jacobian are taken for a continuum,
+_SCATTER = 0.05  # unless they lie this close together, as Newton's method leaves them at a pitchfork
 _NEUTRAL = 1e-7  # an eigenvalue's real part this far below its size is lost in the differences
 
 _CONTINUUM = (
@@ -98,22 +100,25 @@ def fixed_points(model: HybridSystem, box: Any) -> list[FixedPoint]:
     """
     model = mean_flow_limit(model, "fixed_points")
     size = model._dimension
-    if size not in _SEEDS:
+    if size > 3:
         raise ValueError(f"fixed_points can search a box in up to 3 variables, but this model has {size}.")
     low, high = np.clip(np.transpose(read_box(model, box)), *np.transpose(model._walls))
     if (low >= high).any():
         raise ValueError(f"The box lies outside the model's bounds, {model.bounds}. Make them overlap.")
-    search = _Search(model, low, high, mean_drift)
-    axes = np.linspace(low, high, _SEEDS[size]).T
-    seeds = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, size)
-    check_model(model, seeds, "fixed_points")
+    search = _Search(model, low, high)
+    probes = low + search.width * (np.outer(_PROBES, search.slant) % 1)
+    check_model(model, probes, "fixed_points")
+    mean_drift(model, probes)  # refuses a formula that fails on a whole region
     if size == 1:
-        return [search.classify(np.array([x]), stable) for x, stable in _on_line(model, *low, *high)]
+        return [search.classify(x, stable) for x, stable in _on_line(model, *low, *high)]
+    seeds = np.array([*product(*np.linspace(low, high, _SEEDS[size]).T)])
     found = seeds[:0]
     for _ in range(2):  # a box that is far too large hides neighbours between the first seeds
         found = search.distinct(np.vstack([found, search.newton(seeds)]))
-        if search.is_singular(found).sum() > _MOST_SINGULAR:
-            raise ValueError(_CONTINUUM)
+        if (singular := search.is_singular(found)).sum() > _MOST_SINGULAR:
+            if len(multiple := search.distinct(found[singular], _SCATTER)) > 1:
+                raise ValueError(_CONTINUUM)
+            found = np.vstack([found[~singular], multiple])
         offsets = np.multiply.outer(_NEIGHBOURS, list(product([-1, 0, 1], repeat=size))) * search.width
         centres = np.vstack([found, np.clip(0, low, high)])
         seeds = (centres[:, None, None] + offsets).reshape(-1, size)
@@ -137,25 +142,23 @@ def mean_drift(model: HybridSystem, x: Array) -> Array:
 
 def roots_from(model: HybridSystem, seeds: Array) -> Array:
     """The isolated fixed points that Newton's method finds within the box that holds the seeds."""
-    search = _Search(model, seeds.min(axis=0), seeds.max(axis=0), _flow_or_nan)
+    search = _Search(model, seeds.min(axis=0), seeds.max(axis=0))
     roots = search.newton(seeds)
     return search.distinct(roots[~search.is_singular(roots)])
 
 
-def _flow_or_nan(model: HybridSystem, x: Array, *, check_signs: bool = True) -> Array:
-    """F̄, which is NaN where a formula fails or, with `check_signs`, where a rate is negative."""
+def _flow_or_nan(model: HybridSystem, x: Array) -> Array:
+    """F̄, which is NaN where a formula fails or a rate is negative."""
     defined = np.isfinite(evaluate(model, model._equations.formulas, x)).all(axis=(-1, -2))
-    if check_signs:
-        defined &= np.all(jump_rates(model, x, check=False) >= 0, axis=(-1, -2))
+    defined &= np.all(jump_rates(model, x, check=False) >= 0, axis=(-1, -2))
     values = np.full_like(x, np.nan)
     values[defined] = mean_drift(model, x[defined])
     return values
 
 
-def _on_line(model: HybridSystem, low: float, high: float) -> Iterator[tuple[float, bool]]:
+def _on_line(model: HybridSystem, low: float, high: float) -> Iterator[tuple[Array, bool]]:
     """Each zero of F̄ in one variable, and whether the flow leads to it from both sides."""
     width = high - low
-    mean_drift(model, low + width * _PROBES[:, None])  # refuses a formula that fails on a whole stretch
     flow = partial(_flow_inside, model, low, high)
     x = scan(low, high, np.clip(0, low, high), *peaks(model, low, high))
     places = zeros(flow, x)
@@ -170,7 +173,7 @@ def _on_line(model: HybridSystem, low: float, high: float) -> Iterator[tuple[flo
             yield zero, bool(before > 0 > after)
 
 
-def _zero_in(flow: ArrayFunction, cluster: Array, room: Range, ends: Range) -> float | None:
+def _zero_in(flow: ArrayFunction, cluster: Array, room: Range, ends: Range) -> Array | None:
     """The zero that a cluster stands for, if F̄ is far smaller there than it is `room` to each side.
 
     That is not so at a pole, at a jump, or at a mere end of the box.
@@ -178,16 +181,16 @@ def _zero_in(flow: ArrayFunction, cluster: Array, room: Range, ends: Range) -> f
     first, last = extent = cluster[[0, -1]]
     special = [point for point in (*ends, 0.0) if first <= point <= last]
     place, *_ = *special, cluster[cluster.size // 2]
-    step = 100 * rounding_margin(place) if first == last and place in ends else room
+    step = _OFF_AN_END * rounding_margin(place) if first == last and place in ends else room
     sides = extent + np.multiply(step, [-1, 1])
     close_by = np.abs(flow(sides[np.isfinite(room)]))
-    return float(place) if all(_GROWTH * np.fmin.reduce(np.abs(flow(cluster))) <= close_by) else None
+    return np.array([place]) if all(_GROWTH * np.fmin.reduce(np.abs(flow(cluster))) <= close_by) else None
 
 
 def _flow_inside(model: HybridSystem, low: float, high: float, x: Array) -> Array:
     """F̄ in a column, taken just inside the ends. It is NaN at isolated points, such as poles."""
-    x = x.clip(np.nextafter(low + _TINY, high), np.nextafter(high - _TINY, low)).reshape(-1, 1)
-    return _flow_or_nan(model, x, check_signs=False)
+    x = x.clip(np.nextafter(low + _TINY, high), np.nextafter(high - _TINY, low))
+    return _flow_or_nan(model, x.reshape(-1, 1))
 
 
 def _clusters(flow: ArrayFunction, places: Array, width: float) -> tuple[list[Array], Array, Array]:
@@ -212,9 +215,10 @@ def _clusters(flow: ArrayFunction, places: Array, width: float) -> tuple[list[Ar
 class _Search:
     """Root finding for F̄ that never leaves the box, where the formulas may not hold."""
 
-    def __init__(self, model: HybridSystem, low: Array, high: Array, flow: Callable[..., Array]) -> None:
-        self.flow, self.low, self.high = partial(flow, model), low, high
+    def __init__(self, model: HybridSystem, low: Array, high: Array) -> None:
+        self.flow, self.low, self.high = partial(_flow_or_nan, model), low, high
         self.width = high - low
+        self.slant = np.cbrt(np.arange(2, 2 + low.size))  # a direction that no model singles out
 
     def inside(self, x: Array) -> Array:
         margin = _ROUNDING * self.width  # a formula such as x·log(x) fails on the edge itself
@@ -239,7 +243,8 @@ class _Search:
 
     def newton(self, x: Array) -> Array:
         """The roots that damped Newton steps reach from the rows of `x`, with repeats."""
-        roots = []
+        x = x.clip(self.low, self.high)
+        roots = [x[~self.flow(x).any(axis=-1)]]  # such as 0 for √x, where Newton's method fails
         for tolerance in [_RESIDUAL] * (_NEWTON_STEPS - 1) + [_LAST_RESIDUAL]:
             x = self.inside(x)
             scale = self.scale(x)
@@ -260,14 +265,20 @@ class _Search:
             cells = np.round(np.arcsinh(x / (_NEAR_ZERO * self.width)) / _SAME)
             _, first = np.unique(cells, axis=0, return_index=True)
             x = x[first]  # seeds that have met go on as one
-        return np.vstack(roots)
+        return self.true_roots(np.vstack(roots))
 
-    def distinct(self, roots: Array) -> Array:
+    def true_roots(self, x: Array) -> Array:
+        """Those where F̄ is far smaller than it is nearby. At a pole, only its slope made it look small."""
+        inwards = np.copysign(self.slant, self.low + self.width / 2 - x)
+        here, nearby = np.abs(self.flow(np.array([x, x + _SIDE_STEP * inwards * self.scale(x)])))
+        return x[(_GROWTH * here <= np.fmin(nearby, np.inf)).all(axis=-1)]
+
+    def distinct(self, roots: Array, within: float = _SAME) -> Array:
         """One of each root."""
         kept = []
         while roots.size:
             first = roots[0]
-            same = (np.abs(roots - first) <= _SAME * self.scale(first)).all(axis=-1)
+            same = (np.abs(roots - first) <= within * self.scale(first)).all(axis=-1)
             kept.append(np.median(roots[same], axis=0))
             roots = roots[~same]
         return np.reshape(kept, (-1, self.width.size))
@@ -279,8 +290,9 @@ class _Search:
         return np.abs(np.linalg.det(jacobian)) <= _SINGULAR * rows.prod(axis=-1)
 
     def classify(self, x: Array, stable: bool | None = None) -> FixedPoint:
-        _, (jacobian,) = self.linearise(x[None], 10 * _STEP)  # the longer step loses less to rounding
-        if stable is None:
-            growth = np.linalg.eigvals(jacobian)
+        around = self.inside(x + np.outer([0, -_STEP, _STEP], self.slant * self.scale(x)))
+        _, (jacobian, *beside) = self.linearise(around, 10 * _STEP)  # the longer step loses less to rounding
+        if stable is None:  # at a multiple root, rounding would decide the sign of an eigenvalue
+            growth = np.linalg.eigvals(beside).ravel()
             stable = all(growth.real < -_NEUTRAL * np.abs(growth))
         return FixedPoint(x, stable, jacobian)

@@ -8,7 +8,7 @@ from typing import Any
 import sympy as sp
 
 from hybridnb._formulas.symbols import EPS, ByState, symbol
-from hybridnb._model.equations import Equations, Noise, Transition
+from hybridnb._model.equations import Noise, Transition
 from hybridnb._model.systems import HybridSystem, require_hybrid
 
 _NOT_FINITE = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.AccumBounds, sp.Limit)
@@ -24,29 +24,28 @@ def weak_noise_limit(model: Any, method: str) -> HybridSystem:
     if not model._equations.uses(EPS):
         return model
     try:
-        equations = _limits(model._equations, tuple(model.params.items()))
+        return _limits(model)
     except _NoLimit as part:
         raise ValueError(
             f"{method} takes the limit eps → 0, but {part} diverges there, or has no limit that can be "
             "found. For a Langevin model, pass the model that it came from. For a system-size expansion, "
             "write a HybridSystem whose diffusion is (birth + death)/(2*omega*eps) with omega*eps a number."
         ) from None
-    return HybridSystem._from_equations(equations, model._values, model._walls)
 
 
 def mean_flow_limit(model: Any, method: str) -> HybridSystem:
     """The model without its noise, and with ε → 0 unless it diverges there, as a Langevin model does."""
     model = require_hybrid(model, method, steady=True)
-    equations = replace(model._equations, noise=())
-    if equations.uses(EPS):
-        with suppress(_NoLimit):
-            equations = _limits(equations, tuple(model.params.items()))
-    return HybridSystem._from_equations(equations, model._values, model._walls)
+    flow = HybridSystem._from_equations(replace(model._equations, noise=()), model._values, model._walls)
+    with suppress(_NoLimit):
+        return _limits(flow)
+    return flow
 
 
 @lru_cache(maxsize=64)
-def _limits(equations: Equations, params: tuple[tuple[str, float], ...]) -> Equations:
-    values = {symbol(name): sp.Rational(repr(value)) for name, value in params}
+def _limits(model: HybridSystem) -> HybridSystem:
+    equations = model._equations
+    values = {symbol(name): sp.Rational(repr(value)) for name, value in model.params.items()}
 
     def limit(formula: sp.Expr, part: str) -> sp.Expr:
         result = _limit(formula, values)
@@ -54,7 +53,7 @@ def _limits(equations: Equations, params: tuple[tuple[str, float], ...]) -> Equa
             raise _NoLimit(part)
         return result
 
-    return replace(
+    limits = replace(
         equations,
         drift=tuple(
             limit(formula, f"the drift of {variable}")
@@ -68,6 +67,7 @@ def _limits(equations: Equations, params: tuple[tuple[str, float], ...]) -> Equa
             Transition(limit(rate, "a rate"), effect) for rate, effect in equations.transitions
         ),
     )
+    return HybridSystem._from_equations(limits, model._values, model._walls)
 
 
 def _limit(formula: sp.Expr, values: dict[sp.Symbol, sp.Rational]) -> sp.Expr:

@@ -132,8 +132,7 @@ def _completed(model: Model, x0: Any, added: Array, paths: int | None) -> Any:
     if real_array(x0, "x0").shape[-1:] == (model._dimension,):
         return x0
     point = read_point(own, x0, "x0", rows=paths)
-    repeated = np.broadcast_to(added, (*point.shape[:-1], len(added)))
-    return np.concatenate([point, repeated], axis=-1)
+    return np.insert(point, [len(own)], added, axis=-1)
 
 
 def _check_diffusion(model: Model, points: Array, states: Array) -> None:
@@ -152,7 +151,7 @@ def _check_diffusion(model: Model, points: Array, states: Array) -> None:
 
 def read_box(model: Model, box: Any, what: str = "box") -> list[Range]:
     """(low, high) for each variable, in the model's order."""
-    return [(low, high) for low, high, *_ in _ranges(model, box, what, "(low, high)")]
+    return _ranges(model, box, what, "(low, high)")
 
 
 def read_grid(model: Model, grid: Any) -> list[tuple[float, float, int]]:

@@ -101,12 +101,11 @@ def typeset(equations: Equations, values: Values, walls: Walls, states: int) -> 
     if "n" in values or symbol("n") in equations.variables:
         names[STATE] = r"\mathrm{state}"
     printer = _Printer(names)
+    settings = [*_settings(values, states, printer)]
     if equations.counted:
         motions = [_copy_number_rows, _switch_rows]
     else:
         motions = [_flow_rows, _switch_rows, _event_rows]
-    settings = [*_settings(values, states, printer)]
-    if not equations.counted:
         settings += _walls(equations.variables, walls, printer)
     starts = range(0, len(settings), _VALUES_IN_A_ROW)
     rows = [

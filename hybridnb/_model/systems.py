@@ -144,6 +144,11 @@ class Model:
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
+    @property
+    def _numbers(self) -> dict[sp.Symbol, float]:
+        """The value of each parameter's symbol."""
+        return {symbol(name): value for name, value in self._values.items()}
+
     def _identity(self) -> tuple[Any, ...]:
         return self._equations, frozenset(self._values.items()), self._walls
 

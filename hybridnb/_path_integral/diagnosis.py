@@ -87,13 +87,12 @@ def fewest_slices(time_slice: Slice, t: float) -> int:
 def check_formulas(time_slice: Slice, history: Array, t: float, slices: int) -> None:
     """Warn of a feature, such as a brief pulse, that lies between the points where formulas are sampled."""
     occupation = t * np.abs(history).mean(axis=0).T * time_slice.width  # the time in each cell and state
-    offsets = time_slice.width * (even_midpoints(_POINTS_IN_A_CELL) - 0.5)
-    times = _sampled(time_slice, t)
-    used = np.mean([_speeds(time_slice, time_slice.x, s) for s in times], axis=0)
-    true = np.mean(
-        [_speeds(time_slice, time_slice.x + offsets[:, None], s).mean(axis=0) for s in times], axis=0
-    )
-    if _misses(used, true, occupation):
+
+    def averaged(points_in_a_cell: int) -> Array:
+        x = time_slice.x + time_slice.width * (even_midpoints(points_in_a_cell)[:, None] - 0.5)
+        return np.mean([_speeds(time_slice, x, s).mean(axis=0) for s in _sampled(time_slice, t)], axis=0)
+
+    if _misses(averaged(1), averaged(_POINTS_IN_A_CELL), occupation):
         warn_accuracy("The model's formulas change too much within one cell of the grid. Use more cells.")
     if time_slice.time_dependent and occupation.any():
         _check_formulas_in_time(time_slice, occupation, t, slices)

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 from sympy.logic.boolalg import Boolean
 
-from hybridnb._formulas.symbols import symbol
 from hybridnb._model.evaluation import evaluate
 from hybridnb._model.systems import Model
 from hybridnb._sampling import state
@@ -93,7 +92,7 @@ class Job:
         """The parameters, the walls, and each `Constant` of `LaneState`."""
         model = self.model
         return {
-            **{symbol(name): value for name, value in model._values.items()},
+            **model._numbers,
             **{("wall", i, side): ends[side > 0] for i, ends in enumerate(model._walls) for side in (-1, 1)},
             "horizon": self.times[-1],
             "states": model.states,

@@ -97,7 +97,7 @@ def drift_rate(dynamics: Dynamics, x: Vector, time: Real, nudges: Vector) -> Rea
     for j, variable in enumerate(dynamics.variables):
         nudge = at_least(at_least(nudges[j], _LEAST_NUDGE * abs(x[j])), _LEAST_NUDGE_AT_ZERO)
         sides = either_side(dynamics, x, time, j, nudge)
-        if _can_die_out(dynamics, j):  # an extinct predator sets no time scale, however its prey multiply
+        if can_die_out(dynamics, j):  # an extinct predator sets no time scale, however its prey multiply
             nudge = where(x[j].equals(0.0), math.inf, nudge)
         for i, drift in enumerate(dynamics.drift):
             if variable in uses[i] and dynamics.variables[i] in uses[j]:
@@ -110,7 +110,7 @@ def drift_rate(dynamics: Dynamics, x: Vector, time: Real, nudges: Vector) -> Rea
     return _fastest(rates)
 
 
-def _can_die_out(dynamics: Dynamics, i: int) -> bool:
+def can_die_out(dynamics: Dynamics, i: int) -> bool:
     """Whether nothing but a jump can move a variable from 0."""
     motion = sp.Tuple(dynamics.drift[i], diffusion(dynamics, i, i))
     return value_at(motion, dynamics.variables[i], sp.S.Zero) == (0, 0)

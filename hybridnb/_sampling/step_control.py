@@ -144,7 +144,7 @@ def _square_root_length(dynamics: Dynamics, i: int, span: Real) -> Number:
     """
     x, diffusion = dynamics.variables[i], scales.diffusion(dynamics, i, i)
     unclipped = diffusion.replace(sp.Abs, sp.Id).replace(sp.Max, sp.Add)
-    if degree(unclipped, [x]) != 1 or dynamics.drift[i].xreplace({x: sp.S.Zero}) == 0:
+    if degree(unclipped, [x]) != 1 or scales.can_die_out(dynamics, i):
         return 0.0
     return abs(dynamics.now()(2 * EPS * unclipped.diff(x))) * span
 
