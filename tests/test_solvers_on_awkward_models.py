@@ -130,6 +130,14 @@ def test_a_diffusion_that_is_never_positive_is_refused(solve):
         solve(sde("-x", "-x**2"))
 
 
+def test_a_start_on_the_pole_of_a_sphere_needs_a_wall():
+    """The polar angle of a Brownian motion. In floats, cot π is huge but finite."""
+    with pytest.raises(ValueError, match="pole of the drift"):
+        hb.mean_passage_time(sde("cot(x)", 1), np.pi, 0.1)
+    walled = hb.HybridSystem({"x": "cot(x)"}, diffusion={"x": 1}, bounds={"x": (0, np.pi)})
+    assert hb.mean_passage_time(walled, np.pi, 0.1) == pytest.approx(-2 * np.log(np.sin(0.05)), rel=1e-3)
+
+
 @pytest.mark.parametrize("inflow", [0.01, 0.3])
 def test_passage_from_near_an_end_where_noise_dies_out(inflow):
     # The mean of x grows at a constant rate, whatever the noise.

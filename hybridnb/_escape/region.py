@@ -83,7 +83,7 @@ def _find_end(line: Line, direction: int, wall: float) -> End:
             return End(place, "singular")
         if stopped[i] or still[i]:
             return End(place, "trap" if still[i] and i else "closed")
-        if i and activity_trend[i] > _POLE and abs(noise_trend[i]) < _REGULAR:
+        if place not in line.walls and activity_trend[i] > _POLE and abs(noise_trend[i]) < _REGULAR:
             raise ValueError(
                 f"Paths reach a pole of the drift at {place:.6g}, and the model does not say what happens "
                 "there. Make it a wall with bounds=, or a part of the target."
