@@ -208,8 +208,8 @@ def aimed(job: Job, target: Any) -> Job:
 
 def _on_the_level(job: Job, x: Array, moved: Array) -> Array:
     """A path that came to a level with no jump past it stands on it, and not a rounding error away."""
-    start, levels = job.starts[:, :1], job.starts[:, 1:]
-    nearest = np.where(x - levels[:, :1] < levels[:, 1:] - x, levels[:, :1], levels[:, 1:])
+    start, low, high = np.hsplit(job.starts, 3)
+    nearest = np.where(x - low < high - x, low, high)
     for wall in job.model._walls[0]:  # `aimed` moved such a level by its last bit
         nearest = np.where(np.nextafter(wall, nearest) == nearest, wall, nearest)
     close = abs(x - nearest) <= _ARRIVAL_ERROR * (abs(nearest) + abs(start))

@@ -14,7 +14,7 @@ from hybridnb._codegen.values import Mask, Real, at_least, at_most, every, finit
 from hybridnb._sampling.dynamics import Dynamics
 from hybridnb._sampling.flows import ClosedForm, RungeKutta
 from hybridnb._sampling.jumps import Rates, rate_bounds
-from hybridnb._sampling.state import CHATTER, HIT, MOST_FORCED_STEPS, NOT_FINITE, LaneState
+from hybridnb._sampling.state import CHATTER, HIT, MOST_FORCED_STEPS, NOT_FINITE, RUNNING, LaneState
 
 _RESOLUTION = 2.0**-44  # relative: a change this small is a few hundred roundings
 _SHORTEST = 1e-40  # a window straight after a jump, which must resolve a rate such as 1/√t
@@ -25,7 +25,7 @@ _GROWTH = 3.0  # of a window, and its length in mean waits: 95% of them then hol
 _RETREAT, _SHARP_RETREAT = 0.25, 0.125  # of a window that would not do
 _TINY_WINDOW = 1e-7  # of the whole run: so many would never finish it
 _LONG_GAP = 1e4  # windows; forced steps this far apart are separate crossings, and no sliding
-_EXPLOSIVE_GROWTH = 1e-3  # relative, within the shortest window: only a blow-up is so fast
+_SUDDEN_GROWTH = 1e-3  # relative, within the shortest window: only a blow-up or a collapse is so fast
 
 Flow = ClosedForm | RungeKutta
 
@@ -104,20 +104,27 @@ def thinning_step(dynamics: Dynamics, integrator: Callable[[Dynamics, Real], Flo
         with lanes.only(retry | lanes.faulty):
             go_back()
             lanes.next_step = length * _SHARP_RETREAT
-        if dynamics.target is not None:
-            _run_away_to_the_target(dynamics, length)
+        with lanes.only(lanes.status.equals(NOT_FINITE)):
+            _take_the_limit(dynamics, length)
     return jumped
 
 
-def _run_away_to_the_target(dynamics: Dynamics, window: Real) -> None:
-    """A variable that blows up within the shortest window passes every level on its way."""
+def _take_the_limit(dynamics: Dynamics, window: Real) -> None:
+    """A variable that blows up or drains within the shortest window passes every level on its way.
+
+    One that drains, as a tank does by Torricelli's law, goes on from zero if its drift allows.
+    """
     lanes, here = dynamics.lanes, dynamics.now()
-    end = []
-    for x, drift in zip(lanes.x, dynamics.drift, strict=True):
+    passed = []
+    for row, x, drift in zip(lanes.x_rows, lanes.x, dynamics.drift, strict=True):
         growth = here(drift) * window / x
-        end.append(where((growth > _EXPLOSIVE_GROWTH) & finite(growth), x * math.inf, x))
-    arrives = dynamics.at(end, lanes.time).truth(dynamics.target).surely
-    lanes.status = where(arrives & lanes.status.equals(NOT_FINITE), HIT, lanes.status)
+        sudden = (abs(growth) > _SUDDEN_GROWTH) & finite(growth)
+        drains = sudden & (growth < 0.0)
+        passed.append(where(drains, -x, where(sudden, x * math.inf, x)))
+        with lanes.only(drains):
+            lanes[row], lanes.status = 0.0, RUNNING
+    if dynamics.target is not None:
+        lanes.status = where(dynamics.at(passed, lanes.time).truth(dynamics.target).surely, HIT, lanes.status)
 
 
 def _unless_narrow(side: Span, start: Real) -> Span:

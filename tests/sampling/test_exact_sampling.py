@@ -324,3 +324,34 @@ def test_a_sliding_drift_is_an_error_and_not_a_hang(edge, x0):
 def test_an_explosion_of_births_is_an_error_and_not_a_hang():
     with pytest.raises(ValueError, match="standstill"):
         hb.simulate(hb.CopyNumberSystem({"x": "x**3"}, {"x": 0}, omega=1), 1, [100], seed=1)
+
+
+def test_a_tank_runs_dry_and_fills_again():
+    """By Torricelli's law a full tank is empty at t = 2."""
+    leaking = hb.HybridSystem({"x": "-sqrt(x)"})
+    assert hb.simulate(leaking, 1, [1, 3])["x"].tolist() == [[pytest.approx(0.25), 0]]
+
+    tank = hb.HybridSystem({"x": ["1 - sqrt(x)", "-sqrt(x)"]}, {(0, 1): 1, (1, 0): 0.3})
+    x = hb.simulate(tank, 1, [40], paths=4000, seed=1)["x"]
+    rest = hb.stationary_density(tank, {"x": (0, 1, 100)})
+    assert x.min() == 0
+    assert_fraction(x < 0.01, rest.marginal()[0] * rest.cell_volume)
+
+
+@pytest.mark.parametrize(
+    ("drift", "x0", "time"),
+    [
+        ({"x": "-sqrt(x)"}, 1, 2),
+        ({"x": "-1/x"}, 1, 0.5),
+        ({"x": "v", "v": "-1/x**2"}, [1, 0], np.pi / 8**0.5),
+    ],
+)
+def test_a_flow_may_reach_its_target_where_its_formula_ends(drift, x0, time):
+    passage = hb.passage_times(hb.HybridSystem(drift), x0, "x <= 0", t_max=10, paths=1)
+    assert passage.times == pytest.approx(time, rel=1e-6)
+
+
+@pytest.mark.parametrize("drift", ["-1 - sqrt(x)", "-1/x"])
+def test_a_flow_that_is_driven_past_the_end_of_its_formula_is_an_error(drift):
+    with pytest.raises(ValueError, match="undefined"):
+        hb.simulate(hb.HybridSystem({"x": drift}), 1, [10])
