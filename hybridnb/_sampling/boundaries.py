@@ -42,7 +42,7 @@ def _roots(formula: sp.Basic, x: sp.Symbol, varying: Symbols) -> dict[sp.Expr, s
 
     The part must be quadratic in x alone, or linear in all that varies. The simplest is x itself.
     """
-    parts, others = set(sp.preorder_traversal(formula)), set(varying) - {x}
+    parts, others = set(sp.preorder_traversal(formula)), {*varying} - {x}
     found: dict[sp.Expr, sp.Expr] = {}
     for part in sp.ordered(parts | round_zeros(parts)):
         plain = isinstance(part, sp.Expr) and part.has(x) and not part.has(sp.Piecewise, STATE, TIME)
@@ -79,8 +79,9 @@ class Boundaries:
             return
         here, there = self.here, self._moved(i, self.here(root))
         drift = dynamics.along(dynamics.drift, gap)
-        silent, slack = here(variance).equals(0.0), scales.ROUNDING * there.magnitude(drift)
-        height, speed, on_it = here(gap), there(drift), scales.ROUNDING * here.magnitude(gap)
+        height, speed = here(gap), there(drift)
+        on_it, slack = scales.ROUNDING * here.magnitude(gap), scales.ROUNDING * there.magnitude(drift)
+        silent = here(variance).equals(0.0) & finite(height)  # a parameter may send a root to infinity
         below = silent & (height >= -on_it) & ~(speed < -slack)
         above = silent & (height <= on_it) & ~(speed > slack)
         (self.slanted if root.has(*dynamics.varying) else self.fixed).append(_Boundary(i, root, below, above))

@@ -40,6 +40,15 @@ def test_prey_multiply_freely_once_their_predator_is_extinct():
     assert_mean(prey, np.exp(40))
 
 
+@pytest.mark.parametrize("dt", [None, 0.002])
+@pytest.mark.parametrize("noise", ["x + a*x**2", "x - a*x**2", "x*(1 + a*x)"])
+def test_a_parameter_of_zero_may_send_a_boundary_to_infinity(noise, dt):
+    model = H({"x": "0.2 - x"}, diffusion={"x": noise}, params={"a": 0})
+    (x,) = ends(model, 1, 2, dt=dt)
+    assert x.min() == 0
+    assert_mean(x, 0.2 + 0.8 * math.exp(-2))
+
+
 def test_a_boundary_may_be_a_parameter_and_hold_from_either_side():
     model = H({"x": "x*(x - K)/(1 + x**2)"}, noise=[{"x": "sqrt(abs(x*(K - x)))"}], params={"K": 0.3})
     (x,) = ends(model, np.repeat([[-0.01], [0.1], [0.31]], 100, axis=0), 1, paths=300)
