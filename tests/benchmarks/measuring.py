@@ -10,7 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 ROUNDS = 3  # a machine's speed drifts, so rivals take turns; keeping the best also drops compilation
-MANY_ROUNDS = 9  # for brief runs that a busy neighbour on either core would spoil
+MANY_ROUNDS = 25  # for brief runs that a busy neighbour on either core would spoil
 STANDARD_ERRORS = 4.5  # a right program then fails about one full run in a thousand
 
 wrong_answers = []
