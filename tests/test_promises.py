@@ -5,9 +5,11 @@ import pickle
 import subprocess
 import sys
 
+import nbformat
 import numpy as np
 import pytest
-from record_release import RELEASES, contents, find, signature
+from nbclient import NotebookClient
+from record_release import RELEASES, chapter_code, contents, find, signature
 
 import hybridnb as hb
 
@@ -22,6 +24,18 @@ STORED = {
     for name, entry in pickle.loads(file.read_bytes()).items()
 }
 MODELS = [label for label, (_, released) in STORED.items() if "formulas" in released]
+PRESENT_CHAPTERS = list(chapter_code().values())  # nbval runs these
+EARLIER_CHAPTERS = {
+    f"{file.parent.name} {name}": cells
+    for file in sorted(RELEASES.glob("*/chapters.json"))
+    for name, cells in json.loads(file.read_text(encoding="utf-8")).items()
+    if cells not in PRESENT_CHAPTERS
+}
+STRICT = """
+import warnings, hybridnb
+warnings.simplefilter("error", UserWarning)
+warnings.simplefilter("error", hybridnb.AccuracyWarning)
+"""
 
 
 @pytest.mark.parametrize("label", SIGNATURES)
@@ -64,3 +78,12 @@ def test_a_stored_model_still_runs(label):
 def test_a_stored_object_opens_before_the_package_is_imported(label):
     code = "import pickle, sys; print(type(pickle.load(sys.stdin.buffer)).__module__)"
     assert b"hybridnb" in subprocess.check_output([sys.executable, "-c", code], input=STORED[label][0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("label", EARLIER_CHAPTERS)
+def test_a_released_chapter_still_runs_with_no_warning(label, tmp_path):
+    cells = [nbformat.v4.new_code_cell(code) for code in (STRICT, *EARLIER_CHAPTERS[label])]
+    notebook = nbformat.v4.new_notebook(cells=cells)
+    NotebookClient(notebook, kernel_name="python3", resources={"metadata": {"path": tmp_path}}).execute()
+    assert all(cell.execution_count for cell in notebook.cells)

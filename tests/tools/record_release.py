@@ -1,7 +1,8 @@
 """Record what a release promises: python tests/tools/record_release.py NAME, with that release installed.
 
-It writes the public signatures, a pickle of every kind of model and result, and the assignments' cells to
-tests/releases/NAME. Those files are never written again, and the tests hold each later version to them.
+It writes the public signatures, a pickle of every kind of model and result, the assignments' cells and the
+chapters' code to tests/releases/NAME. Those files are never written again, and the tests hold each later
+version to them.
 """
 
 import inspect
@@ -17,6 +18,7 @@ import sympy as sp
 import hybridnb as hb
 
 RELEASES = Path(__file__).parents[1] / "releases"
+NOTEBOOKS = RELEASES.parents[1] / "notebooks"
 PROBE = 0.3  # the value of every variable at which formulas are compared
 
 
@@ -59,11 +61,15 @@ def examples():
     models |= {"qss": hb.qss(gene), "long qss": hb.qss(ring), "mean field": hb.mean_field(ring)}
     models |= {"pair": hb.langevin(gene), "simplex": hb.langevin(ring)}
     models |= {"spin": hb.langevin(hb.models.ion_channels(), "spin"), "twice": hb.qss(copies.expand())}
+    models["shared noise"] = hb.HybridSystem({"x": "-x", "y": "-y"}, noise=[{"x": 1, "y": "x"}])
+    models["limit"] = hb.HybridSystem({"x": "0.1*(x + 55)/(1 - exp(-(x + 55)/10)) - sin(x)/x"})
     grid, well = {"x": (0, 1, 20)}, hb.HybridSystem({"x": "x - x**3", "y": "-y"}, diffusion={"x": 1, "y": 1})
     return models | {
         "paths": hb.simulate(gene, 0.5, [0, 1], paths=5, seed=1),
         "path": hb.sample_path(copies, 0.5, 0.1, seed=1, points=5),
         "passages": hb.passage_times(gene, 0.5, 0.6, t_max=1, paths=5, seed=1),
+        "escape": hb.rare_escape(gene.with_params(eps=0.05), 0.034, 0.6, paths=500, seed=1),
+        "event": hb.Event("k", {"x": "x + exponential()"}),
         "density": hb.solve_density(hb.models.gene(), lambda x: x * (1 - x), [0.5, 1], grid),
         "stationary": hb.stationary_density(hb.models.gene(), grid),
         "fixed point": hb.fixed_points(gene, {"x": (0, 1)})[0],
@@ -80,6 +86,8 @@ def examples():
 
 def contents(item):
     """What a user can read from a model or a result, as plain values."""
+    if isinstance(item, hb.RareEscape):
+        return {"estimate": (item.time, item.error, item.seed), "paths": list(map(contents, item.paths))}
     if not isinstance(item, hb.HybridSystem | hb.CopyNumberSystem):
         names = (name for name in dir(item) if name[0] != "_")
         return {name: getattr(item, name) for name in names if not callable(getattr(item, name))}
@@ -106,6 +114,15 @@ def assignment_cells(file):
     ]
 
 
+def chapter_code():
+    """The code cells of each chapter."""
+    files = sorted(NOTEBOOKS.glob("*.ipynb"))
+    cells = {file.stem: json.loads(file.read_text(encoding="utf-8"))["cells"] for file in files}
+    return {
+        name: ["".join(c["source"]) for c in own if c["cell_type"] == "code"] for name, own in cells.items()
+    }
+
+
 if __name__ == "__main__":
     folder = RELEASES / sys.argv[1]
     folder.mkdir(parents=True)
@@ -113,6 +130,7 @@ if __name__ == "__main__":
     (folder / "signatures.json").write_text("{\n" + ",\n".join(rows) + "\n}\n", encoding="utf-8")
     stored = {name: (pickle.dumps(item), contents(item)) for name, item in examples().items()}
     (folder / "objects.pickle").write_bytes(pickle.dumps(stored))
-    handed_out = sorted(RELEASES.parents[1].glob("notebooks/assignments/*.ipynb"))
+    handed_out = sorted(NOTEBOOKS.glob("assignments/*.ipynb"))
     cells = {file.stem: assignment_cells(file) for file in handed_out}
     (folder / "assignments.json").write_text(json.dumps(cells, indent=1) + "\n", encoding="utf-8")
+    (folder / "chapters.json").write_text(json.dumps(chapter_code(), indent=1) + "\n", encoding="utf-8")
