@@ -163,7 +163,7 @@ def _kramers(line: Line, course: _Course) -> _Formula:
     gaps = np.abs(np.diff(stops))
     growth, curvature = _slopes(model, points, np.minimum(gaps[:-1], gaps[1:]))
     is_top = growth > 0
-    rises = [_rise(model, start, end) for start, end in pairwise(points)]
+    rises = [_rise(model, *pair) for pair in pairwise(points)]
     heights = np.cumsum([0, *rises])
     log_k = np.cumsum([0, *map(partial(_amplitude, model), points, points[1:], rises)])
 
@@ -179,9 +179,12 @@ def _kramers(line: Line, course: _Course) -> _Formula:
     log_width = np.log(2 * math.pi / np.abs(curvature)) / 2
     log_mass = log_k - heights + log_width
     log_resistance = heights - log_k + log_width + np.log(np.abs(curvature / growth))
-    log_time = _log_hopping_time(is_top, log_mass, log_resistance, limits, behind)
-    near_top = _near_a_top(line, course, points[is_top], curvature[is_top])
-    return _Formula(log_time, np.ptp(heights), np.ptp(log_k), near_top)
+    return _Formula(
+        log_time=_log_hopping_time(is_top, log_mass, log_resistance, limits, behind),
+        barrier=np.ptp(heights),
+        amplitude=np.ptp(log_k),
+        near_top=_near_a_top(line, course, points[is_top], curvature[is_top]),
+    )
 
 
 def _near_a_top(line: Line, course: _Course, tops: Array, curvature: Array) -> bool:
