@@ -137,6 +137,12 @@ def choice(value: Any, what: str, options: Iterable[str]) -> str:
     return cleaned
 
 
+def require_at_most(count: int, limit: int, unit: str, what: str, remedy: str) -> None:
+    """Refuse a model that has more states, variables or the like than `what` can take."""
+    if count > limit:
+        raise ValueError(f"For {what} the limit is {limit:,} {unit}, and this model has {count:,}. {remedy}")
+
+
 def memory_limit() -> float:
     """Bytes that this process may use: the machine's memory, or its container's limit."""
     limit = psutil.virtual_memory().total

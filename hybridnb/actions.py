@@ -19,7 +19,7 @@ from hybridnb._model import evaluation
 from hybridnb._model.arguments import check_inside
 from hybridnb._model.systems import HybridSystem, require_hybrid
 from hybridnb._path_integral.spin import binomial_weights
-from hybridnb._validation import Array, choice, real_array, shown
+from hybridnb._validation import Array, choice, real_array, require_at_most, shown
 
 __all__ = ["Coordinates", "action", "coordinates", "hamiltonian", "state_weights"]
 
@@ -64,11 +64,7 @@ def coordinates(model: HybridSystem, family: str = "simplex") -> Coordinates:
     """
     require_hybrid(model, "The path integral's action")
     spin = choice(family, "family", ("simplex", "spin")) == "spin" and model.states > 1
-    if model.states > _MAX_STATES:
-        raise ValueError(
-            f"The action has a term for each state. The limit is {_MAX_STATES:,}, "
-            f"and this model has {model.states:,}."
-        )
+    require_at_most(model.states, _MAX_STATES, "states", "the action", "It has a term for each state.")
     taken = model.symbols
 
     def named(stem: str, endings: Sequence[object]) -> tuple[sp.Symbol, ...]:
@@ -77,7 +73,7 @@ def coordinates(model: HybridSystem, family: str = "simplex") -> Coordinates:
 
     chain = range(1 if spin else model.states - 1)
     return Coordinates(
-        x=tuple(map(symbol, model.variables)),
+        x=model._equations.variables,
         p=named("p", [f"_{name}" for name in model.variables]),
         z=named("z", chain),
         phi=named("phi", chain),
@@ -209,9 +205,9 @@ def _read_path(given: Any, what: str, times: int, components: int) -> Array:
             return np.zeros((times, 0), complex)
         raise ValueError(f"A model with one state has no {what}. Leave it out.")
     wanted = f"{what} must be finite numbers with shape ({times}, {components}), a row for each time"
-    if given is None or isinstance(given, str):
-        raise TypeError(f"{wanted}, but is {shown(given)}.")
     try:
+        if given is None or isinstance(given, str):
+            raise TypeError
         values = np.asarray(given, complex)
     except (TypeError, ValueError):
         raise TypeError(f"{wanted}, but is {shown(given)}.") from None

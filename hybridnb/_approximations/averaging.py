@@ -68,7 +68,7 @@ def qss(model: HybridSystem, drift_correction: bool = True) -> HybridSystem:
             "order eps lacks a δ function, and densities across the jump are off by a factor. Smooth the "
             "step, for instance with tanh, or write a mere kink with min or max."
         )
-    equations = _qss(equations, chain, bool(drift_correction))
+    equations = _qss(equations, chain, drift_correction)
     origin = Origin(model, partial(qss, drift_correction=drift_correction))
     return HybridSystem._from_equations(equations, model._values, model._walls, origin)
 

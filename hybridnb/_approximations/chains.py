@@ -66,10 +66,10 @@ class Channels:
         terms = []
         for k, (lower, mode) in enumerate(pairwise(self.modes), start=1):
             chi = mode[i] / (k * self.total)
-            along = dict(zip(self.equations.variables, mode, strict=True))
+            along = self.equations.by_variable(mode)
             terms.append(self.variance(k) * derivative(chi, along))
             # Mode k changes with the open fraction, by a multiple of mode k − 1.
-            along = dict(zip(self.equations.variables, lower, strict=True))
+            along = self.equations.by_variable(lower)
             along[TIME] = sp.Integer(k == 1)
             opening_slope, closing_slope = derivative(self.opening, along), derivative(self.closing, along)
             gain = self.closing * opening_slope - self.opening * closing_slope
@@ -136,7 +136,7 @@ class AnyChain:
             return sp.S.Zero
         chain, given = self.chain, self.steps.given
         twice_solved, terms = chain.solve_poisson(chi), []
-        velocities = dict(zip(self.equations.variables, self.equations.drift, strict=True)) | {TIME: sp.S.One}
+        velocities = self.equations.by_variable(self.equations.drift) | {TIME: sp.S.One}
         for variable, velocity in velocities.items():
             along = {variable: sp.S.One}
             slopes = {pair: given(derivative(rate, along)) for pair, rate in self.rates.items()}

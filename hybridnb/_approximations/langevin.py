@@ -18,7 +18,7 @@ from hybridnb._approximations.shared_noise import with_fixed_directions
 from hybridnb._formulas.symbols import EPS, Expressions, each_state, symbol
 from hybridnb._model.equations import Equations, Noise, derived_once
 from hybridnb._model.systems import HybridSystem, Origin, require_hybrid
-from hybridnb._validation import Array, ArrayFunction, choice
+from hybridnb._validation import Array, ArrayFunction, choice, require_at_most
 
 # Each state adds a variable and each pair a noise source, and the time to compile grows with both.
 MAX_SIMPLEX_STATES = 128
@@ -88,18 +88,11 @@ def _shut_fraction(weights: Array) -> Array:
 def _simplex(equations: Equations, states: int) -> Equations:
     """The chemical Langevin equation of the weights: a flux J adds J/ε to their drift and variance."""
     remedy = "For a birth–death chain use family='spin', which adds one variable; or use qss."
-    if states > MAX_SIMPLEX_STATES:
-        raise ValueError(
-            f"The simplex family adds a variable for each state. The limit is {MAX_SIMPLEX_STATES} states, "
-            f"and this model has {states:,}. {remedy}"
-        )
+    require_at_most(states, MAX_SIMPLEX_STATES, "states", "the simplex family", remedy)
     rates = equations.switching_rates(states)
     pairs = sorted({(min(pair), max(pair)) for pair in rates})
-    if len(pairs) > MAX_SIMPLEX_PAIRS:
-        raise ValueError(
-            f"The simplex family adds a noise source for each pair of connected states. The limit is "
-            f"{MAX_SIMPLEX_PAIRS} pairs, and this model has {len(pairs):,}."
-        )
+    reason = "Each pair of connected states adds a noise source."
+    require_at_most(len(pairs), MAX_SIMPLEX_PAIRS, "pairs", "the simplex family", reason)
     added = [_Z] if states == 2 else [symbol(f"z{n}") for n in range(states - 1)]
     weights = [*added, 1 - sp.Add(*added)]
     gains: list[list[sp.Expr]] = [[] for _ in weights]

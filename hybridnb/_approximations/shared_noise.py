@@ -10,6 +10,7 @@ import sympy as sp
 from hybridnb._approximations.birth_death import MAX_SUMMED_STATES
 from hybridnb._formulas.symbols import STATE, by_state, each_state
 from hybridnb._model.equations import Equations, Noise, derived_once
+from hybridnb._validation import require_at_most
 
 
 @derived_once
@@ -24,11 +25,8 @@ def _fixed(source: Noise, states: int) -> list[Noise]:
     vector = sp.Tuple(*source.direction)
     if not vector.has(STATE):
         return [source]
-    if states > MAX_SUMMED_STATES:
-        raise ValueError(
-            f"A noise whose direction turns with n takes a source for each state. The limit is "
-            f"{MAX_SUMMED_STATES} states, and this model has {states:,}."
-        )
+    what = "a noise whose direction turns with n"
+    require_at_most(states, MAX_SUMMED_STATES, "states", what, "It takes a source for each state.")
     directions = each_state(vector, states)
     return [
         Noise(by_state([source.coefficient * int(own == direction) for own in directions]), direction.args)

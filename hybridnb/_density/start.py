@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridnb._density.elements import Elements
 from hybridnb._density.mesh import Mesh, along_axes, histogram, marginal
-from hybridnb._model.arguments import read_start, read_weights
+from hybridnb._model.arguments import read_start, read_states
 from hybridnb._model.systems import Model
 from hybridnb._validation import Array, real_array, warn_accuracy
 
@@ -95,17 +95,12 @@ def _binned(edges: Sequence[Array], points: Sequence[Array], masses: Array) -> A
 
 def _beside_function(model: Model, function: Callable[..., Any], n0: Any) -> tuple[Array, Array]:
     """The start of any variables that `function` leaves out, and the probability of each state."""
-    origin, names = model._origin, model.variables
-    takes_all = _takes(function, len(names))
-    if origin and model.states == 1:  # n0 refers to the chain of the model that this one approximates
-        parent_weights, weights = read_weights(n0, origin.parent.states), np.ones(1)
-        if origin.added_start and not takes_all and _takes(function, origin.parent._dimension):
-            return np.atleast_1d(origin.added_start(parent_weights)), weights
-    else:
-        weights = read_weights(n0, model.states)
-    if not takes_all:
-        raise TypeError(f"A function x0 must take one array for each variable ({', '.join(names)}).")
-    return np.empty(0), weights
+    added, weights = read_states(model, n0)
+    if _takes(function, model._dimension):
+        return np.empty(0), weights
+    if _takes(function, model._dimension - added.size):
+        return added, weights
+    raise TypeError(f"A function x0 must take one array for each variable ({', '.join(model.variables)}).")
 
 
 def _takes(function: Callable[..., Any], count: int) -> bool:

@@ -14,7 +14,7 @@ from hybridnb._escape.line import Line
 from hybridnb._escape.region import find_ends
 from hybridnb._escape.scheme import SIDES, Scheme
 from hybridnb._search import vanishes
-from hybridnb._validation import Array, warn_accuracy
+from hybridnb._validation import Array, require_at_most, warn_accuracy
 
 MAX_STATES = 501  # the cost is cubic in the states, and half a minute here
 _ACCURACY, _ACCURACY_WITH_MANY_STATES = 1e-3, 1e-2  # promised for up to two states, and for more
@@ -40,11 +40,8 @@ class _Estimate(NamedTuple):
 
 def backward_time(line: Line, weights: Array, accuracy: float | None = None) -> float:
     """The mean time, with a warning if the finest affordable mesh leaves it in doubt."""
-    if line.model.states > MAX_STATES:
-        raise ValueError(
-            f"The backward equation takes at most {MAX_STATES} states, and this model has "
-            f"{line.model.states:,}. Use method='asymptotic' for an escape over a barrier, or qss(model)."
-        )
+    remedy = "Use method='asymptotic' for an escape over a barrier, or qss(model)."
+    require_at_most(line.model.states, MAX_STATES, "states", "the backward equation", remedy)
     left, right = ends = find_ends(line)
     wait, weights = _wait_at_start(line, weights, pinned=left.x == right.x)
     if wait == math.inf or not weights.any():

@@ -11,7 +11,7 @@ from hybridnb._escape.line import Line
 from hybridnb._escape.region import FAR
 from hybridnb._formulas.symbols import STATE, TIME
 from hybridnb._model.arguments import read_start, read_target
-from hybridnb._model.systems import HybridSystem, require_hybrid
+from hybridnb._model.systems import HybridSystem, require_hybrid, require_one_variable
 from hybridnb._validation import choice
 
 _LARGEST = FAR / 10  # leaves room beyond x0 and the target
@@ -58,12 +58,8 @@ def mean_passage_time(
     """
     model = require_hybrid(model, "mean_passage_time", steady=True)
     method = choice(method, "method", ("backward", "asymptotic"))
-    if model._dimension > 1:
-        raise ValueError(
-            f"mean_passage_time needs a model with one variable, but this one has {model._dimension} "
-            f"({', '.join(model.variables[:6])}). Sample it with passage_times, or find the exponent "
-            "with least_action_path."
-        )
+    remedy = "Sample it with passage_times, or find the exponent with least_action_path."
+    require_one_variable(model, "mean_passage_time", remedy)
     (start,), weights = read_start(model, x0, n0)
     line = Line(model, _condition(model, target, start), float(start))
     line.validate(start)

@@ -17,7 +17,7 @@ from hybridnb._model.definition import Range
 from hybridnb._model.evaluation import drift, evaluate, jump_rates
 from hybridnb._model.systems import HybridSystem
 from hybridnb._search import peaks, rounding_margin, scan, zeros
-from hybridnb._validation import Array, ArrayFunction
+from hybridnb._validation import Array, ArrayFunction, require_at_most
 
 __all__ = ["FixedPoint", "fixed_points"]
 
@@ -100,8 +100,7 @@ def fixed_points(model: HybridSystem, box: Any) -> list[FixedPoint]:
     """
     model = mean_flow_limit(model, "fixed_points")
     size = model._dimension
-    if size > 3:
-        raise ValueError(f"fixed_points can search a box in up to 3 variables, but this model has {size}.")
+    require_at_most(size, 3, "variables", "fixed_points", "It searches the whole box.")
     low, high = np.clip(np.transpose(read_box(model, box)), *np.transpose(model._walls))
     if (low >= high).any():
         raise ValueError(f"The box lies outside the model's bounds, {model.bounds}. Make them overlap.")

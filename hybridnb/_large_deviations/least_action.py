@@ -18,7 +18,7 @@ from hybridnb._model.arguments import check_inside, read_point
 from hybridnb._model.definition import UnknownNameError
 from hybridnb._model.evaluation import point_in_words
 from hybridnb._model.systems import HybridSystem
-from hybridnb._validation import Array, real_array, shown, suggestion
+from hybridnb._validation import Array, real_array, require_at_most, shown, suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,10 +114,8 @@ def least_action_path(model: HybridSystem, start: Any, end: Any, *, guess: Any =
         If no route has a finite action, as when the end is outside the region that the flows lead to.
     """
     model = weak_noise_limit(model, "least_action_path")
-    if (size := model._dimension) > _MOST_VARIABLES:
-        raise ValueError(
-            f"least_action_path takes up to {_MOST_VARIABLES} variables, but the model has {size}."
-        )
+    size = model._dimension
+    require_at_most(size, _MOST_VARIABLES, "variables", "least_action_path", "Use rare_escape.")
     first, last = _read_end(model, start, "start"), _read_end(model, end, "end")
     corners = np.vstack([first, _read_guess(model, guess), last])
     check_model(model, np.linspace(first, last, 9), "least_action_path")

@@ -11,7 +11,7 @@ from hybridnb._large_deviations.matrix import check_model, in_blocks, rate_band
 from hybridnb._large_deviations.quadrature import integrals_between
 from hybridnb._model import evaluation
 from hybridnb._model.arguments import check_inside, read_point, read_points
-from hybridnb._model.systems import HybridSystem
+from hybridnb._model.systems import HybridSystem, require_one_variable
 from hybridnb._search import branch_points, peaks
 from hybridnb._validation import Array
 
@@ -46,11 +46,8 @@ def quasipotential(model: HybridSystem, x: Any, origin: Any) -> Array:
         path can go but never return, as when the origin is outside the invariant interval.
     """
     model = weak_noise_limit(model, "quasipotential")
-    if model._dimension > 1:
-        raise ValueError(
-            f"quasipotential needs one variable, but the model has {model._dimension}. "
-            "Use least_action_path(model, origin, x).action."
-        )
+    remedy = "Use least_action_path(model, origin, x).action."
+    require_one_variable(model, "quasipotential", remedy)
     points = read_points(model.variables, x, "x")[..., 0]
     start = read_point(model.variables, origin, "origin")
     check_inside(model, start, "origin")

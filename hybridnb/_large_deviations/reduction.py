@@ -16,7 +16,7 @@ from hybridnb._large_deviations.matrix import (
 )
 from hybridnb._large_deviations.saddles import simplex_saddle, spin_saddle
 from hybridnb._model.systems import HybridSystem
-from hybridnb._validation import Array, choice, warn_accuracy
+from hybridnb._validation import Array, choice, require_at_most, warn_accuracy
 
 __all__ = ["SaddlePoint", "reduced_hamiltonian", "saddle_point"]
 
@@ -103,11 +103,7 @@ def saddle_point(model: HybridSystem, x: Any, p: Any, family: str = "simplex") -
 
 def _reduce(model: HybridSystem, x: Any, p: Any, family: str, method: str) -> SaddlePoint:
     model, family = weak_noise_limit(model, method), choice(family, "family", ("simplex", "spin"))
-    if model.states > _MOST_STATES:
-        raise ValueError(
-            f"{method} takes up to {_MOST_STATES:,} states, but the model has {model.states:,}. "
-            "Use hamiltonian."
-        )
+    require_at_most(model.states, _MOST_STATES, "states", method, "Use hamiltonian.")
     x, p = read_phase_points(model, x, p, outputs=4 * model.states)
     source, target = check_model(model, x, method)
     if family == "spin" and (leaps := np.flatnonzero(np.abs(target - source) > 1)).size:

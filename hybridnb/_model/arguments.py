@@ -96,20 +96,27 @@ def read_point(variables: Names, given: Any, what: str, *, rows: int | None = No
     )
 
 
-def read_start(model: Model, x0: Any, n0: Any, *, paths: int | None = None) -> tuple[Array, Array]:
-    """The starting point, checked against the model, and the probability of each starting state.
+def read_states(model: Model, n0: Any) -> tuple[Array, Array]:
+    """The start of the variables that a Langevin model adds, and the probability of each starting state.
 
-    In a Langevin model n0 refers to the parent's chain, and sets the variables that x0 leaves out.
+    In a model that approximates another's chain, n0 refers to that chain.
     """
-    origin = model._origin
+    origin, added = model._origin, np.empty(0)
     while origin and not origin.added_start and origin.parent.states == 1:
         origin = origin.parent._origin
     if origin and model.states == 1:
-        parent_weights = read_weights(n0, origin.parent.states)
+        parent_weights, n0 = read_weights(n0, origin.parent.states), 0
         if origin.added_start:
-            x0 = _completed(model, x0, np.atleast_1d(origin.added_start(parent_weights)), paths)
-        n0 = 0
-    point, weights = read_point(model.variables, x0, "x0", rows=paths), read_weights(n0, model.states)
+            added = np.atleast_1d(origin.added_start(parent_weights))
+    return added, read_weights(n0, model.states)
+
+
+def read_start(model: Model, x0: Any, n0: Any, *, paths: int | None = None) -> tuple[Array, Array]:
+    """The starting point, checked against the model, and the probability of each starting state."""
+    added, weights = read_states(model, n0)
+    if added.size:
+        x0 = _completed(model, x0, added, paths)
+    point = read_point(model.variables, x0, "x0", rows=paths)
     check_inside(model, point, "x0")
     _check_diffusion(model, point.reshape(-1, point.shape[-1]), np.flatnonzero(weights))
     return point, weights

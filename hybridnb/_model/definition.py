@@ -8,11 +8,11 @@ import numpy as np
 import sympy as sp
 
 from hybridnb._formulas.parsing import Draws, parse_formula, read_name
-from hybridnb._formulas.symbols import STATE, Column, Components, Draw, Names, by_state, symbols_named
+from hybridnb._formulas.symbols import STATE, Column, Components, Draw, Names, by_state, symbol, symbols_named
 from hybridnb._formulas.tokens import plain
 from hybridnb._model.equations import Noise, Switch, Transition, Transitions, shared_noise, shift
 from hybridnb._model.events import Event, read_events
-from hybridnb._validation import real, shown, suggestion, warn_user, whole
+from hybridnb._validation import real, require_at_most, shown, suggestion, warn_user, whole
 
 MAX_STATES = 1_000_000  # solvers hold several arrays with an entry for each state at each point
 MAX_LISTED_STATES = 10_000  # each formula in a list is parsed and compiled
@@ -127,6 +127,7 @@ class Definition:
         self.symbols = symbols_named([*own, *reserved])
         if "n" not in map(plain, own):
             self.symbols["n"] = STATE
+        self.unknowns = tuple(map(symbol, self.variables))
         self.reads_state = False
         self.params = {
             name: real(value, f"The parameter {name}")
@@ -225,11 +226,8 @@ class Definition:
         return by_state([self._parse(f, f"{what} in state {n}", draws) for n, f in enumerate(given)])
 
     def _check_listable(self) -> None:
-        if self.count > MAX_LISTED_STATES:
-            raise ValueError(
-                f"The limit is {MAX_LISTED_STATES:,} states when they are listed one by one, and this model "
-                f"has {self.count:,}. Write formulas in n, with rates such as {{+1: 'N - n', -1: 'n'}}."
-            )
+        remedy = "Write formulas in n, with rates such as {+1: 'N - n', -1: 'n'}."
+        require_at_most(self.count, MAX_LISTED_STATES, "states", "a chain that is listed one by one", remedy)
 
     def _existing(self, key: tuple[Any, ...]) -> Switch:
         source, target = _read_pair(key)

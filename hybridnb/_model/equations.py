@@ -1,6 +1,6 @@
 """A model's inner form: formulas alone, with no parameter values. It is hashable, and keys the caches."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -112,6 +112,10 @@ class Equations:
         """The drifts, the noise and the rates."""
         noise = [part for source in self.noise for part in (source.coefficient, *source.direction)]
         return (*self.drift, *noise, *(transition.rate for transition in self.transitions))
+
+    def by_variable(self, values: Iterable) -> dict:
+        """One value for each variable, under its symbol."""
+        return dict(zip(self.variables, values, strict=True))
 
     def uses(self, *symbols: sp.Symbol) -> bool:
         """Whether any formula or effect holds one of `symbols`."""

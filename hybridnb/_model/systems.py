@@ -221,7 +221,7 @@ class HybridSystem(Model):
     ) -> None:
         given = Definition({"drift": drift, "diffusion": diffusion}, rates, params, states, events, noise)
         equations = Equations(
-            variables=tuple(map(symbol, given.variables)),
+            variables=given.unknowns,
             drift=given.field("drift"),
             noise=independent_noise(given.field("diffusion")) + given.noise(),
             transitions=given.switches() + given.events(),
@@ -304,7 +304,7 @@ class CopyNumberSystem(Model):
         eps: float = 1.0,
     ) -> None:
         given = Definition({"birth": birth, "death": death}, rates, params, states)
-        variables = tuple(map(symbol, given.variables))
+        variables = given.unknowns
         births, deaths = given.field("birth"), given.field("death")
         equations = Equations(
             variables=variables,
@@ -364,6 +364,11 @@ def _terms(rate: sp.Expr) -> set[sp.Expr]:
     """The terms of a rate, in all states."""
     options = rate.options if isinstance(rate, ByState) else [rate]
     return {term for option in options for term in sp.Add.make_args(option)}
+
+
+def require_one_variable(model: Model, method: str, remedy: str) -> None:
+    if model._dimension > 1:
+        raise ValueError(f"{method} needs one variable, and this model has {model._dimension}. {remedy}")
 
 
 def require_hybrid(model: Any, method: str, *, steady: bool = False) -> HybridSystem:

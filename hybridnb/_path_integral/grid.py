@@ -7,18 +7,15 @@ from scipy.linalg import circulant
 
 from hybridnb._model import evaluation
 from hybridnb._model.arguments import read_grid
-from hybridnb._model.systems import HybridSystem, require_hybrid
+from hybridnb._model.systems import HybridSystem, require_hybrid, require_one_variable
 from hybridnb._validation import Array, real, require_memory
 
 
 def lattice(model: HybridSystem, grid: Any, method: str) -> tuple[Array, Array]:
     """The grid's centres x, and the momenta p of its Fourier modes in the order of `numpy.fft`."""
     require_hybrid(model, method)
-    if model._dimension > 1:
-        raise ValueError(
-            f"{method} is for one variable, and this model has {model._dimension}. "
-            "Use solve_density for two variables, or simulate for any number."
-        )
+    remedy = "Use solve_density for two variables, or simulate for any number."
+    require_one_variable(model, method, remedy)
     ((low, high, cells),) = read_grid(model, grid)
     what = f"{method} on {cells:,} cells with {model.states:,} states"
     require_memory(32 * (model.states * cells) ** 2, what, "Its matrices are dense: use fewer cells.")

@@ -12,7 +12,7 @@ from hybridnb._model.systems import HybridSystem
 from hybridnb._path_integral import diagnosis
 from hybridnb._path_integral.grid import lattice
 from hybridnb._path_integral.slices import Slice
-from hybridnb._validation import Array, choice, real, shown, warn_accuracy, whole
+from hybridnb._validation import Array, choice, real, require_at_most, shown, warn_accuracy, whole
 
 _MAX_STATES = 8  # the upper symbol grows like 4^states, and the slices must shrink to match
 _MAX_OPERATIONS = 1e12  # some minutes
@@ -61,11 +61,7 @@ def path_integral(
     x, p = lattice(model, grid, "path_integral")
     symbol, slices = choice(symbol, "symbol", ("upper", "diagonal", "exact")), whole(slices, "slices")
     read_instants(t := real(t, "t, the one final time,"), "t")
-    if model.states > _MAX_STATES:
-        raise ValueError(
-            f"The limit for path_integral is {_MAX_STATES} states, and this model has {model.states:,}. "
-            "Use solve_density."
-        )
+    require_at_most(model.states, _MAX_STATES, "states", "path_integral", "Use solve_density.")
     time_slice, mesh = Slice(model, x, p, symbol), Mesh(read_grid(model, grid), [(-np.inf, np.inf)])
     _check_work(time_slice, slices)
     averaging = np.sinc(np.fft.rfftfreq(len(x)))  # what averaging over a cell does to each Fourier mode

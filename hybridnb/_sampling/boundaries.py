@@ -6,7 +6,7 @@ repels is a boundary too, but it cannot hold a path, and so it reflects.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import product
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from hybridnb._codegen.formulas import Formulas
-from hybridnb._codegen.values import Mask, Real, at_least, at_most, finite, fma, total, where
+from hybridnb._codegen.values import Mask, Real, at_least, at_most, finite, fma, some, total, where
 from hybridnb._formulas.differences import value_at
 from hybridnb._formulas.limits import denominators, round_zeros
 from hybridnb._formulas.symbols import STATE, TIME, ByState, Symbols, degree
@@ -36,6 +36,16 @@ class _Boundary(NamedTuple):
     above: Mask
 
 
+def _zeros(part: sp.Expr, x: sp.Symbol) -> Iterable[sp.Expr]:
+    """The school formula for a quadratic cancels as its a tends to 0, and would misplace a boundary."""
+    roots = sp.roots(sp.nsimplify(part, rational=True), x)  # SymPy's search among floats may fail
+    if len(roots) < 2 or all(root.is_rational_function() for root in roots):
+        return roots
+    a, b, c = part.as_poly(x).all_coeffs()
+    q = -(b + sp.Piecewise((1, b >= 0), (-1, True)) * sp.sqrt(sp.discriminant(part, x))) / 2
+    return c / q, q / a
+
+
 @cache
 def _roots(formula: sp.Basic, x: sp.Symbol, varying: Symbols) -> dict[sp.Expr, sp.Expr]:
     """Values of x at which a part of the formula vanishes, each with that part.
@@ -47,7 +57,7 @@ def _roots(formula: sp.Basic, x: sp.Symbol, varying: Symbols) -> dict[sp.Expr, s
     for part in sp.ordered(parts | round_zeros(parts)):
         plain = isinstance(part, sp.Expr) and part.has(x) and not part.has(sp.Piecewise, STATE, TIME)
         if plain and degree(part, varying) <= (1 if part.has(*others) else 2):
-            found |= dict.fromkeys(sp.roots(part, x), part)
+            found |= dict.fromkeys(_zeros(part, x), part)
     return found
 
 
@@ -58,6 +68,7 @@ class Boundaries:
         self.dynamics, self.lanes, self.here = dynamics, dynamics.lanes, dynamics.now()
         self.fixed: list[_Boundary] = []
         self.slanted: list[_Boundary] = []  # as x + y = 1 is, for three alleles
+        self._inflows: list = []  # each drift through a boundary that may change, with its allowed range
         noise = sp.Tuple(*dynamics.noise)
         for i in filter(dynamics.sources, dynamics.moving):
             for root, part in _roots(noise, dynamics.variables[i], dynamics.varying).items():
@@ -74,17 +85,34 @@ class Boundaries:
         dynamics, variable = self.dynamics, self.dynamics.variables[i]
         gap = variable - root
         variance = sp.Add(*(c * dynamics.along(v, gap) ** 2 for c, v in dynamics.noise))
-        variance = variance.xreplace({part: sp.S.Zero}).xreplace({variable: root})
-        if variance != 0 and not any(0 in choice.options for choice in variance.atoms(ByState)):
-            return
-        here, there = self.here, self._moved(i, self.here(root))
+        left = variance.xreplace({part: sp.S.Zero}).xreplace({variable: root})
+        if left != 0 and not any(0 in choice.options for choice in left.atoms(ByState)):
+            left = self._leak(variance, variable) if root == 0 else sp.S.One
+            if left.is_number:
+                return
+        here, there = self.here, dynamics.moved(self.lanes.x, self.lanes.time, i, self.here(root))
         drift = dynamics.along(dynamics.drift, gap)
         height, speed = here(gap), there(drift)
         on_it, slack = scales.ROUNDING * here.magnitude(gap), scales.ROUNDING * there.magnitude(drift)
-        silent = here(variance).equals(0.0) & finite(height)  # a parameter may send a root to infinity
+        silent = here(left).equals(0.0) & finite(height)  # a parameter may send a root to infinity
         below = silent & (height >= -on_it) & ~(speed < -slack)
         above = silent & (height <= on_it) & ~(speed > slack)
         (self.slanted if root.has(*dynamics.varying) else self.fixed).append(_Boundary(i, root, below, above))
+        if (inflow := drift.xreplace({variable: root})).has(*dynamics.varying):
+            self._inflows.append((inflow, where(below, -slack, -math.inf), where(above, slack, math.inf)))
+
+    def lapsed(self, at: Formulas) -> Mask:
+        """Whether the drift has turned to point through one, as a forcing or another variable may make it."""
+        return some((at(inflow) < least) | (at(inflow) > most) for inflow, least, most in self._inflows)
+
+    def _leak(self, variance: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+        """The parameters that keep some noise at 0, as an inflow does. They may be set to zero."""
+        varying = self.dynamics.varying
+        if degree(variance, varying) <= 1:  # its own root is then a boundary
+            return sp.S.One
+        _strength, shape = sp.factor_terms(variance).as_independent(*varying, as_Add=False)
+        leak, _ = shape.xreplace({variable: sp.S.Zero}).as_independent(*varying, as_Add=False)
+        return leak
 
     def _poles(self, i: int) -> Iterator[_Boundary]:
         dynamics, here = self.dynamics, self.here
@@ -92,15 +120,10 @@ class Boundaries:
         for root in _roots(sp.Tuple(*denominators(drift)), variable, dynamics.varying):
             if root.is_real is not False and value_at(drift, variable, root) is sp.nan:
                 gap = here(variable - root)
-                beside = self._moved(i, fma(gap, _BESIDE, here(root)))
+                beside = dynamics.moved(self.lanes.x, self.lanes.time, i, fma(gap, _BESIDE, here(root)))
                 variance = scales.variance_rate(dynamics, beside, i)
                 repels = beside(drift) * gap * _BESIDE > _FELLER * variance
                 yield _Boundary(i, root, repels & (gap > 0.0), repels & (gap < 0.0))
-
-    def _moved(self, i: int, value: Real) -> Formulas:
-        x = self.lanes.x
-        x[i] = value
-        return self.dynamics.at(x, self.lanes.time)
 
     def _share(self, i: int, j: int) -> sp.Expr:
         """Variable j takes this share of i's noise, and so of its overshoot, to keep a sum conserved."""

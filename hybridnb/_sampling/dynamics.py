@@ -62,6 +62,7 @@ class Dynamics:
         equations = problem.equations
         self.problem, self.lanes, self.target = problem, lanes, problem.target
         self.variables, self.counted = equations.variables, equations.counted
+        self.by_variable = equations.by_variable
         self.noise = [Noise(table.shorten(c), tuple(map(table.shorten, v))) for c, v in equations.noise]
         self.transitions = [
             jump._replace(rate=table.shorten(jump.rate)) for jump in transitions_of(equations)
@@ -108,15 +109,21 @@ class Dynamics:
 
     def along(self, direction: Expressions, formula: sp.Expr) -> sp.Expr:
         """A directional derivative."""
-        return derivative(formula, dict(zip(self.variables, direction, strict=True)))
+        return derivative(formula, self.by_variable(direction))
 
     def at(self, x: Sequence[Span], time: Span) -> Formulas:
         """The formulas at a point or over a box, in each lane's present state."""
         lanes = self.lanes
-        given = dict(zip(self.variables, self.in_units(x), strict=True))
+        given = self.by_variable(self.in_units(x))
         given |= {TIME: time, STATE: lanes.n}
         given |= {level: lanes[row] for level, row in self.levels.items()}
         return Formulas(lanes, given, counted=self.counted)
+
+    def moved(self, x: Vector, time: Real, i: int, value: Real) -> Formulas:
+        """The formulas at x, but with variable i at `value`."""
+        point = list(x)
+        point[i] = value
+        return self.at(point, time)
 
     def now(self) -> Formulas:
         """The formulas where the paths are."""

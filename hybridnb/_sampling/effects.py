@@ -16,7 +16,7 @@ LANDING_ERROR = 1e-12
 
 def held_values(dynamics: Dynamics) -> dict[sp.Symbol, Real]:
     """What the lanes hold for n and for each variable."""
-    return {STATE: dynamics.lanes.n} | dict(zip(dynamics.variables, dynamics.lanes.x, strict=True))
+    return {STATE: dynamics.lanes.n} | dynamics.by_variable(dynamics.lanes.x)
 
 
 def apply_effects(dynamics: Dynamics, chosen: Sequence[Mask]) -> None:

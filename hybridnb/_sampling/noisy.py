@@ -89,8 +89,9 @@ def _plain_steps(dynamics: Dynamics, boundaries: Boundaries, dt: Real) -> None:
     together = 1 + len(dynamics.noise) % 2  # normal numbers come in pairs
 
     def one_step(done: Real, normals: Iterator[Real]) -> None:
-        free, plain = lanes.x, Mask(True)
+        free = lanes.x
         step = Step(dynamics, boundaries.held(free), free, fma(done, dt, time), dt, fma(done + 1.0, dt, time))
+        plain = ~boundaries.lapsed(step.middle)
         if dynamics.target is not None:
             box = dynamics.around(step.x, reach, Interval(step.time, step.later))
             plain &= ~box.truth(dynamics.target).maybe

@@ -84,7 +84,7 @@ def running_range(dynamics: Dynamics, x: Vector, restart: Mask) -> Vector:
 
 
 def either_side(dynamics: Dynamics, x: Vector, time: Real, i: int, nudge: Real) -> list[Formulas]:
-    return [dynamics.at([*x[:i], x[i] + shift, *x[i + 1 :]], time) for shift in (nudge, -nudge)]
+    return [dynamics.moved(x, time, i, x[i] + shift) for shift in (nudge, -nudge)]
 
 
 def drift_rate(dynamics: Dynamics, x: Vector, time: Real, nudges: Vector) -> Real:

@@ -60,7 +60,7 @@ class Step:
             final = self._drift(self._moved(self.x, moves, 1.0), self.later)
             start = self._moved(_kicked(self.free, noise), self._euler, 0.5)
             return self._moved(start, final, self._half)
-        end, moves_by_name = list(self.free), dict(zip(dynamics.variables, moves, strict=True))
+        end, moves_by_name = list(self.free), dynamics.by_variable(moves)
         for i, variable in dynamics.moving.items():
             _, slopes = dynamics.linear_drift[i]  # type: ignore[misc]
             for name, slope in ({variable: sp.S.Zero} | slopes).items():

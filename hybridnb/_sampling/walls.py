@@ -32,7 +32,7 @@ def reflected(
         for side, wall in dynamics.walls(i).items():
             push = at_least((centre - wall) * side + excursion, 0.0)
             if scales.noise_depends_on_itself(dynamics, i):
-                at_wall = dynamics.at([*start[:i], wall, *start[i + 1 :]], middle(TIME))
+                at_wall = dynamics.moved(start, middle(TIME), i, wall)
                 variances = variance, scales.variance_rate(dynamics, at_wall, i)
                 push = _unless_silent(dynamics, (i, side), push, (last - wall) * side, variances, taken)
             end[i] = fma(push, -side, end[i])

@@ -372,7 +372,7 @@ def test_input_as_people_type_it(x0, target):
         (models.gene(), 0, math.nan, {}, "NaN"),
         (models.gene(), 0, 0.5, {"n0": 2}, "does not exist"),
         (models.gene(), 0, 0.5, {"method": "backwards"}, "Did you mean 'backward'"),
-        (models.ion_channels(N=2000), 0.2, 0.5, {}, "at most 501 states"),
+        (models.ion_channels(N=2000), 0.2, 0.5, {}, "limit is 501 states"),
         (sde(0, bounds={"x": (0, 1)}), 2, 0.5, {}, "outside the bounds"),
         (HybridSystem({"x": [1, 2]}, {(0, 1): "1 - x"}), 0, 2, {}, "rate 0→1 is negative"),
         (sde("log(x)"), 1, 2, {}, "not finite"),

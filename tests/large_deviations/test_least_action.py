@@ -159,7 +159,7 @@ def test_ends_by_name_or_as_fixed_points_and_the_plot():
     [
         (KRAMERS, 0, [1, 1], "one value for each variable"),
         (maier_stein(1, bounds={"y": (0, 1)}), [0, 0], [1, 2], "outside the bounds"),
-        (hb.HybridSystem({f"x{i}": 0 for i in range(11)}), [0] * 11, [1] * 11, "up to 10"),
+        (hb.HybridSystem({f"x{i}": 0 for i in range(11)}), [0] * 11, [1] * 11, "limit is 10 variables"),
     ],
 )
 def test_refusals(model, start, end, message):

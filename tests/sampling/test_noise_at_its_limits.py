@@ -49,6 +49,54 @@ def test_a_parameter_of_zero_may_send_a_boundary_to_infinity(noise, dt):
     assert_mean(x, 0.2 + 0.8 * math.exp(-2))
 
 
+@pytest.mark.parametrize("a", [0, 1e-18, -1e-18, 1e-12])
+@pytest.mark.parametrize("c", [0, 0.1])
+@pytest.mark.parametrize("as_numbers", [False, True])
+def test_a_tiny_quadratic_term_does_not_move_a_boundary(a, c, as_numbers):
+    model = H({"x": "0.2 - x"}, diffusion={"x": "c + x + a*x**2"}, params={"a": a, "c": c})
+    if as_numbers:
+        model = H({"x": "0.2 - x"}, diffusion={"x": f"{c} + x + {a}*x**2"})
+    (x,) = ends(model, 1, 2)
+    assert x.min() == pytest.approx(-c, abs=1e-13)
+    assert_mean(x, 0.2 + 0.8 * math.exp(-2))
+
+
+@pytest.mark.parametrize("b", [-1, 0, 1])
+def test_both_roots_of_a_quadratic_variance_hold(b):
+    (x,) = ends(H({"x": 0}, diffusion={"x": "1 + b*x - x**2"}, params={"b": b}), 0, 2, paths=500)
+    np.testing.assert_allclose([x.min(), x.max()], sorted(np.roots([-1, b, 1])), rtol=1e-14)
+    assert_mean(x, 0)
+
+
+@pytest.mark.parametrize(
+    ("birth", "death"),
+    [("leak + 2*x**2/(1 + x**2)", "x"), ("leak + 2*x**2", "x + x**3"), ("leak*y + x*y", "x")],
+    ids=["autoactivation", "Schlögl", "a second species"],
+)
+def test_a_leak_of_zero_lets_a_species_die_out(birth, death):
+    counts = hb.CopyNumberSystem({"x": birth, "y": 1}, {"x": death, "y": "y"}, params={"leak": 0}, omega=10)
+    x, _ = ends(counts.expand(), [0.3, 1], 5, paths=300)
+    assert x.min() == 0
+    revived, _ = ends(counts.with_params(leak=0.5).expand(), [0, 1], 1, paths=300)
+    assert np.median(revived) > 0
+
+
+@pytest.mark.parametrize("dt", [None, 0.01, 0.05])
+@pytest.mark.parametrize(
+    ("drift", "noise", "x0", "time", "mean"),
+    [
+        ({"x": "0.3 - t"}, "0.01*x**2", 0, 1, -0.2),
+        ({"x": "cos(t)"}, "0.01*x**2", 0, 4, math.sin(4)),
+        ({"x": "m", "m": 1}, "0.001*x", [0, 0], 0.5, 0.125),
+        ({"x": "v", "v": "-x"}, "0.01*x**2", [0.1, 1], 4, 0.1 * math.cos(4) + math.sin(4)),
+    ],
+    ids=["ramp", "forcing", "cascade", "oscillator"],
+)
+def test_a_boundary_lets_go_once_the_drift_points_through_it(drift, noise, x0, time, mean, dt):
+    x, *_ = ends(H(drift, diffusion={"x": noise}), x0, time, dt=dt)
+    assert_mean(x, mean)
+
+
 def test_a_boundary_may_be_a_parameter_and_hold_from_either_side():
     model = H({"x": "x*(x - K)/(1 + x**2)"}, noise=[{"x": "sqrt(abs(x*(K - x)))"}], params={"K": 0.3})
     (x,) = ends(model, np.repeat([[-0.01], [0.1], [0.31]], 100, axis=0), 1, paths=300)

@@ -81,7 +81,7 @@ class Sampler:
         self.random = np.random.default_rng(job.seed)
         self._x0 = job.starts / job.unit
         equations = self.model._equations
-        at_x0 = dict(zip(equations.variables, self._x0[0], strict=True))
+        at_x0 = equations.by_variable(self._x0[0])
         thick = target.replace(sp.Eq, lambda a, b: abs(a - b) <= _THICKNESS * abs(a - b).subs(at_x0))
         self._formulas = coordinate, thick, *(jump.rate for jump in transitions_of(equations))
         self._tallies: list[Tally] = []
