@@ -82,7 +82,7 @@ def solve_density(model: HybridSystem, x0: Any, times: Any, grid: Any, *, n0: An
     if not start.spread:
         scheme, start.weights = atoms.with_atoms(scheme, start.weights, instants, times)
     p = refined(_Evolution(start, times, stops).solve, scheme)
-    return Density(p, dict(zip(model.variables, mesh.centres, strict=True)), times)
+    return Density(p, model._named(mesh.centres), times)
 
 
 class _Evolution:

@@ -71,7 +71,7 @@ def stationary_density(model: HybridSystem, grid: Any) -> Density:
     mesh = read_mesh(model, grid, "stationary_density")
     cells_in_element = max(1, mesh.shape[0] / _MOST_FIRST_ELEMENTS)
     p = refined(_solve, first_scheme(model, mesh, cells_in_element, instants=np.zeros(1)))
-    return Density(p[0], dict(zip(model.variables, mesh.centres, strict=True)))
+    return Density(p[0], model._named(mesh.centres))
 
 
 def _solve(scheme: Scheme, _times: slice) -> Solution:

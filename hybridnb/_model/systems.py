@@ -149,6 +149,10 @@ class Model:
         """The value of each parameter's symbol."""
         return {symbol(name): value for name, value in self._values.items()}
 
+    def _named(self, values: Sequence) -> dict:
+        """One value for each variable, under its name."""
+        return dict(zip(self.variables, values, strict=True))
+
     def _identity(self) -> tuple[Any, ...]:
         return self._equations, frozenset(self._values.items()), self._walls
 
@@ -234,7 +238,7 @@ class HybridSystem(Model):
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The walls (low, high) of each variable, infinite where it has none."""
-        return dict(zip(self.variables, self._walls, strict=True))
+        return self._named(self._walls)
 
     def drift(self, state: int = 0) -> sp.Matrix:
         """Return the drift Fₙ in one state.

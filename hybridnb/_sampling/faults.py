@@ -1,6 +1,7 @@
 """Put into words what stopped a path."""
 
 import math
+from typing import SupportsIndex
 
 from hybridnb._formulas.symbols import OMEGA, STATE
 from hybridnb._model.evaluation import point_in_words
@@ -27,9 +28,9 @@ def describe(model: Model, unit: float, lane: Array, status: int | None = None) 
     if status == rows.BAD_EFFECT:
         return _bad_effect(_event_name(model, culprit), evidence, place)
     if status == rows.NOT_FINITE:
-        return _not_finite(model, model.variables[culprit], place)
+        return _not_finite(model, culprit, place)
     if abs(x).max() > _HUGE:
-        return _not_finite(model, model.variables[abs(x).argmax()], place)
+        return _not_finite(model, abs(x).argmax(), place)
     if status == rows.CHATTER:
         return (
             f"The path is stuck at {place}: it slides along a discontinuity of the drift, crossing back and "
@@ -76,8 +77,8 @@ def _bad_rate(name: str, rate: float, place: str) -> str:
     return f"{name} is {fault} at {place}. Mend the formula, or keep to the region where it holds."
 
 
-def _not_finite(model: Model, variable: str, place: str) -> str:
-    fault = f"The variable {variable} blows up or becomes undefined just after {place}."
+def _not_finite(model: Model, i: SupportsIndex, place: str) -> str:
+    fault = f"The variable {model.variables[i]} blows up or becomes undefined just after {place}."
     if model._origin and model._origin.added_start:
         return (
             f"The Langevin approximation has diverged. {fault} Nothing keeps its weights within [0, 1]. "

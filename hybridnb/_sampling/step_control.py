@@ -140,13 +140,16 @@ def _longest_step(dynamics: Dynamics, span: Real, ranges: Vector) -> tuple[Real,
 def _square_root_length(dynamics: Dynamics, i: int, span: Real) -> Number:
     """Square-root noise looks the same on every scale near zero, so a tiny range would call for tiny steps.
 
-    If the drift feeds the variable there, what counts is the length ∂(2εD)/∂x·span that it will reach.
+    If the drift feeds the variable there, what counts is the length ∂(2εD)/∂x·span that it will reach,
+    or the length over which that slope changes.
     """
     x, diffusion = dynamics.variables[i], scales.diffusion(dynamics, i, i)
     unclipped = diffusion.replace(sp.Abs, sp.Id).replace(sp.Max, sp.Add)
-    if degree(unclipped, [x]) != 1 or scales.can_die_out(dynamics, i):
+    if degree(unclipped, [x]) not in (1, 2) or scales.can_die_out(dynamics, i):
         return 0.0
-    return abs(dynamics.now()(2 * EPS * unclipped.diff(x))) * span
+    slope = 2 * EPS * unclipped.diff(x)
+    steepness, bend = map(abs, map(dynamics.now(), (slope, slope.diff(x))))
+    return steepness * at_most(span, 1.0 / bend)
 
 
 def edge_bend(

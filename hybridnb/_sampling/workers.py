@@ -77,10 +77,7 @@ def on_threads(
     with ThreadPoolExecutor(threads) as pool:
         try:
             tasks = (pool.submit(work, batch) for batch in batches)
-            with contextlib.closing(
-                _results(tasks, len(batches), Progress(job.paths, progress), done)
-            ) as tallies:
-                return list(tallies)
+            return list(_results(job, tasks, len(batches), progress, done))
         finally:
             stop.set()
 
@@ -100,9 +97,7 @@ def _on_executor(job: Job, output: Output, executor: Executor, progress: bool | 
     in_flight = min(4 * _REMOTE_PARTS, max(2, _IN_FLIGHT_BYTES // (size * job.bytes_per_path)))
     tasks = (executor.submit(run_alone, job.part(first, size)) for first in range(0, job.paths, size))
     tallies: list[Tally] = []
-    with contextlib.closing(
-        _results(tasks, in_flight, Progress(job.paths, progress), lambda: size * len(tallies))
-    ) as parts:
+    with contextlib.closing(_results(job, tasks, in_flight, progress, lambda: size * len(tallies))) as parts:
         for first, part, tally in parts:
             for home, values in zip(output.rows(first, size), part, strict=True):
                 home[...] = values
@@ -111,10 +106,11 @@ def _on_executor(job: Job, output: Output, executor: Executor, progress: bool | 
 
 
 def _results(
-    tasks: Iterator[Future], most: int, bar: Progress, done: Callable[[], float]
+    job: Job, tasks: Iterator[Future], most: int, progress: bool | None, done: Callable[[], float]
 ) -> Generator[Any, None, None]:
     """Results as they come, with at most `most` tasks out. However it ends, the rest are cancelled."""
     pending: set[Future] = set()
+    bar = Progress(job.paths, progress)
     try:
         while True:
             for task in islice(tasks, most - len(pending)):

@@ -97,6 +97,21 @@ def test_a_boundary_lets_go_once_the_drift_points_through_it(drift, noise, x0, t
     assert_mean(x, mean)
 
 
+def test_an_allele_spreads_to_demes_that_start_without_it():
+    demes = H(
+        {"x": "y - x", "y": "x + z - 2*y", "z": "y - z"}, diffusion={k: f"{k}*(1 - {k})/4" for k in "xyz"}
+    )
+    _, _, last = ends(demes, [1, 0, 0], 2)
+    assert_mean(last, 1 / 3 - math.exp(-2) / 2 + math.exp(-6) / 6)
+
+
+@pytest.mark.parametrize("mutation", [0.2, 2])
+def test_an_allele_that_starts_absent_settles_to_wrights_law(mutation):
+    model = H({"x": "u*(1 - 2*x)"}, diffusion={"x": "x*(1 - x)"}, params={"u": mutation})
+    (x,) = ends(model, 0, 30, paths=4000)
+    assert_mean(x * (1 - x), mutation / (4 * mutation + 2))  # the law is Beta(u, u)
+
+
 def test_a_boundary_may_be_a_parameter_and_hold_from_either_side():
     model = H({"x": "x*(x - K)/(1 + x**2)"}, noise=[{"x": "sqrt(abs(x*(K - x)))"}], params={"K": 0.3})
     (x,) = ends(model, np.repeat([[-0.01], [0.1], [0.31]], 100, axis=0), 1, paths=300)
