@@ -83,7 +83,7 @@ def evaluate(model: Model, formulas: Sequence[sp.Basic], x: Any, t: Any = 0.0, n
     x = np.asarray(x, float)
     state = np.arange(model.states, dtype=float) if n is None else np.atleast_1d(np.asarray(n, float))
     time = np.asarray(t, float)[..., None]
-    symbols = (*model._equations.variables, STATE, TIME, *map(symbol, model._values))
+    symbols = (*model._equations.variables, STATE, TIME, *model._numbers)
     coordinates = np.moveaxis(x[..., None], -2, 0)
     parameters = map(np.float64, model._values.values())
     with np.errstate(all="ignore"):

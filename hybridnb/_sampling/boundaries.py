@@ -6,7 +6,7 @@ repels is a boundary too, but it cannot hold a path, and so it reflects.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import product
@@ -41,6 +41,7 @@ def _zeros(part: sp.Expr, x: sp.Symbol) -> Iterable[sp.Expr]:
     roots = sp.roots(sp.nsimplify(part, rational=True), x)  # SymPy's search among floats may fail
     if len(roots) < 2 or all(root.is_rational_function() for root in roots):
         return roots
+    _, part = part.as_independent(x, as_Add=False)  # or each multiple would bring the same roots again
     a, b, c = part.as_poly(x).all_coeffs()
     q = -(b + sp.Piecewise((1, b >= 0), (-1, True)) * sp.sqrt(sp.discriminant(part, x))) / 2
     return c / q, q / a
@@ -71,9 +72,10 @@ class Boundaries:
         self._inflows: list = []  # each drift through a boundary that may change, with its allowed range
         noise = sp.Tuple(*dynamics.noise)
         for i in filter(dynamics.sources, dynamics.moving):
-            for root, part in _roots(noise, dynamics.variables[i], dynamics.varying).items():
+            roots = _roots(noise, dynamics.variables[i], dynamics.varying)
+            for root, part in roots.items():
                 with suppress(TypeError, ValueError):  # SymPy will not compare the values at a pole
-                    self._add_if_silent(i, root, part)
+                    self._add_if_silent(i, root, part, roots.values())
         self.poles = [pole for i in dynamics.moving for pole in self._poles(i)]
         self.shares: dict[int, dict[int, Real]] = {}
         for i, j in product({boundary.i for boundary in self.fixed + self.slanted}, dynamics.moving):
@@ -81,13 +83,14 @@ class Boundaries:
                 value = self.here(share)
                 self.shares.setdefault(j, {})[i] = where(finite(value), value, 0.0)
 
-    def _add_if_silent(self, i: int, root: sp.Expr, part: sp.Expr) -> None:
+    def _add_if_silent(self, i: int, root: sp.Expr, part: sp.Expr, solved: Container) -> None:
+        """The parts that are `solved` have all their own roots tried, wherever the parameters put them."""
         dynamics, variable = self.dynamics, self.dynamics.variables[i]
         gap = variable - root
         variance = sp.Add(*(c * dynamics.along(v, gap) ** 2 for c, v in dynamics.noise))
         left = variance.xreplace({part: sp.S.Zero}).xreplace({variable: root})
         if left != 0 and not any(0 in choice.options for choice in left.atoms(ByState)):
-            left = self._leak(variance, variable) if root == 0 else sp.S.One
+            left = self._leak(variance, variable) if root == 0 and variance not in solved else sp.S.One
             if left.is_number:
                 return
         here, there = self.here, dynamics.moved(self.lanes.x, self.lanes.time, i, self.here(root))
@@ -108,8 +111,6 @@ class Boundaries:
     def _leak(self, variance: sp.Expr, variable: sp.Symbol) -> sp.Expr:
         """The parameters that keep some noise at 0, as an inflow does. They may be set to zero."""
         varying = self.dynamics.varying
-        if degree(variance, varying) <= 1:  # its own root is then a boundary
-            return sp.S.One
         _strength, shape = sp.factor_terms(variance).as_independent(*varying, as_Add=False)
         leak, _ = shape.xreplace({variable: sp.S.Zero}).as_independent(*varying, as_Add=False)
         return leak

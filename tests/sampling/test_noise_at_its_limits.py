@@ -81,6 +81,21 @@ def test_a_leak_of_zero_lets_a_species_die_out(birth, death):
     assert np.median(revived) > 0
 
 
+def test_a_basal_rate_of_zero_lets_a_silent_gene_lose_its_product():
+    rates, params = {(0, 1): 3, (1, 0): 0}, {"k": 1, "basal": 0}
+    gene = hb.CopyNumberSystem({"x": ["k", "basal"]}, {"x": "x"}, rates, params=params, omega=10).expand()
+    paths = hb.simulate(gene, 0.5, [2], n0=1, paths=2000, seed=1)
+    assert paths["x"].min() == 0
+    assert_mean(paths["x"].ravel(), 0.5 * math.exp(-2))
+
+
+def test_a_leak_of_zero_may_have_a_noise_of_its_own():
+    model = H({"x": "leak - x"}, noise=[{"x": "sqrt(leak)"}, {"x": "-sqrt(x)"}], params={"leak": 0})
+    (x,) = ends(model, 0.5, 1)
+    assert x.min() == 0
+    assert_fraction(x == 0, math.exp(-1 / math.expm1(1)))  # Feller's diffusion
+
+
 @pytest.mark.parametrize("dt", [None, 0.01, 0.05])
 @pytest.mark.parametrize(
     ("drift", "noise", "x0", "time", "mean"),
